@@ -1,0 +1,78 @@
+"""The level and shape of the measurement noise, from what the fit leaves over."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import Values, compiled, epsilon, magnitude, safe_sqrt
+from ._field import Field
+
+
+class Noise(NamedTuple):
+    sd: Float[Values, " q"]  # where the relative sigma is one
+    freedom: Float[Values, " q"]  # of that estimate
+    from_repeats: Bool[Values, " q"]
+    leftover: Float[Values, "n q"]  # the data, less the fitted reality
+    # Each row's own noise in units of sd * sigma, corrected for how far the fit follows it.
+    standardised: Float[Values, "n q"]
+
+
+def influence(
+    jacobian: Float[Array, "q n d"], weights: Float[Array, "n q"]
+) -> Float[Array, "q n d"]:
+    """How much each observation moves each parameter, to first order."""
+    unit = magnitude(jacobian.reshape(-1, jacobian.shape[-1]), axis=0)
+    scaled = jacobian / unit
+    weighted = scaled * weights.T[:, :, None]
+    gram = jnp.tensordot(weighted, scaled, ((0, 1), (0, 1)))
+    # The ridge makes a direction that the data cannot see use up no freedom.
+    ridge = 16 * epsilon() * jnp.diagonal(gram) + epsilon() ** 2
+    root = jnp.linalg.cholesky(gram + jnp.diag(ridge))
+    solved = jax.scipy.linalg.cho_solve((root, True), weighted.reshape(-1, len(gram)).T)
+    return solved.T.reshape(jacobian.shape) / unit
+
+
+def _within_repeats(field: Field) -> tuple[Float[Array, "n q"], Float[Array, "n q"]]:
+    """Each row less the mean of the rows at its x, and its share in that mean."""
+    ordered = field.x[field.order]
+    is_new = jnp.any(ordered[1:] != ordered[:-1], axis=1)
+    site = jnp.zeros_like(field.order).at[field.order[1:]].set(jnp.cumsum(is_new, dtype=jnp.int32))
+    precision, centred = field.sigma**-2, field.y - field.y[0]
+    pairs = jnp.stack([precision, precision * centred], axis=1)
+    totals = jax.ops.segment_sum(pairs, site, len(site))[site]
+    return centred - totals[:, 1] / totals[:, 0], precision / totals[:, 0]
+
+
+@compiled
+def estimate_noise(
+    field: Field,
+    jacobian: Float[Values, "q n d"],
+    residual: Float[Values, "n q"],
+    smoothed: tuple[Array, Array, Array] | None,
+) -> Noise:
+    """`smoothed` holds the discrepancy's leftover, leverage, and unsmoothed part of the Jacobian."""
+    leftover, leverage, rough = smoothed or (residual.T, 0, jacobian)
+    leftover = leftover.T
+    leverage = (leverage + jnp.sum(rough * influence(jacobian, field.weights), axis=-1)).T
+    scale = magnitude(residual, axis=0)
+
+    def spread(errors: Array, leverage: Array) -> tuple[Array, Array, Array]:
+        errors, freedom = errors / (field.sigma * scale), jnp.sum(1 - leverage, axis=0)
+        variance = jnp.sum(errors**2, axis=0) / jnp.maximum(freedom, 1e-3)
+        return variance, freedom, errors / jnp.sqrt(jnp.maximum(1 - leverage, 1e-2))
+
+    variance, freedom, rows = spread(leftover, leverage)
+    from_repeats = jnp.zeros_like(freedom, bool)
+    if smoothed is not None:
+        # Repeats show the noise whatever the smoother misses. Without a discrepancy, the usual
+        # least-squares estimate stands.
+        within, share = _within_repeats(field)
+        pure, pure_freedom, pure_rows = spread(within, share)
+        from_repeats = (pure_freedom >= jnp.clip(freedom / 2, 0.5, 20)) & (pure > 1e-6 * variance)
+        variance = jnp.where(from_repeats, pure, variance)
+        freedom = jnp.where(from_repeats, pure_freedom, freedom)
+        rows = jnp.where(from_repeats & (share < 1), pure_rows, rows)
+    sd = safe_sqrt(variance)
+    return Noise(scale * sd, freedom, from_repeats, leftover, rows / jnp.where(sd > 0, sd, 1))

@@ -1,0 +1,1 @@
+"""Bounded minimisation and its derivatives, on plain arrays."""

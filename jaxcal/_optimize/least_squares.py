@@ -1,0 +1,121 @@
+"""Weighted least squares: one local fit, and the global search that runs many."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .._arrays import epsilon, finite_or_zero, map_rows
+from .driver import Box, Local, Minimum, minimise
+from .levenberg_marquardt import levenberg_marquardt
+from .stock import boxed
+
+
+class Curve(NamedTuple):
+    """Predictions as a function of a point in a box."""
+
+    values: Callable[[Array], Float[Array, " n"]]
+    # The values, the Jacobian's transpose, and an exact pullback if that Jacobian is not exact.
+    linearise: Callable[[Array], tuple[Array, Float[Array, "d n"], Callable[..., Array] | None]]
+    box: Box
+
+
+class Target(NamedTuple):
+    """The objective is half the squared norm of `root_weights * (values - y)`."""
+
+    y: Float[Array, " n"]
+    root_weights: Float[Array, " n"]
+
+
+def _off_bounds(point: Float[Array, " d"], box: Box) -> Float[Array, " d"]:
+    """Step a hair inside, because the slope of a function like sqrt is infinite on the bound."""
+    hair = epsilon() * jnp.maximum(jnp.abs(point), epsilon())
+    return jnp.where(point <= box.lower, point + hair, point - hair * (point >= box.upper))
+
+
+def objective(values: Float[Array, "*batch n"], target: Target) -> Float[Array, "*batch"]:
+    value = jnp.sum((target.root_weights * (values - target.y)) ** 2, axis=-1) / 2
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def refine(
+    curve: Curve,
+    target: Target,
+    start: Float[Array, " d"],
+    optimizer: optax.GradientTransformation | None,
+    effort: int | Array,
+    tolerance: float | Array = 0.0,
+    radius: float = 0.5,
+) -> Minimum:
+    """Find the local minimum near `start`, in at most `effort` Levenberg-Marquardt steps."""
+    typical = jnp.sqrt(jnp.mean((target.root_weights * target.y) ** 2))
+
+    def evaluate(point: Array) -> Local:
+        values, jacobian, pull = curve.linearise(_off_bounds(point, curve.box))
+        residual = target.root_weights * (values - target.y)
+        rows = jnp.concatenate([finite_or_zero(jacobian) * target.root_weights, residual[None]])
+        gram = rows @ rows.T
+        value, gradient = gram[-1, -1] / 2, gram[-1, :-1]
+        if pull is not None:
+            exact = pull(target.root_weights * residual)
+            gradient = jnp.where(jnp.isfinite(exact), exact, gradient)
+        value = jnp.where(jnp.isfinite(jnp.sum(gram)), value, jnp.inf)
+        rounding = 4 * epsilon() * (value + typical * (jnp.sqrt(value) + epsilon() * typical))
+        return Local(value, gradient, gram[:-1, :-1], finite_or_zero(rounding))
+
+    if optimizer is None:
+        return minimise(levenberg_marquardt(radius), evaluate, start, curve.box, effort, tolerance)
+    # First-order methods take many more, and shorter, steps.
+    return minimise(boxed(optimizer), evaluate, start, curve.box, 10 * effort, tolerance)
+
+
+def search(
+    curve: Curve,
+    target: Target,
+    candidates: Float[Array, "c d"],
+    count: int,
+    optimizer: optax.GradientTransformation | None,
+    cost: int,
+) -> Minimum:
+    """Local minima from `count` of the candidates, best first.
+
+    Half the starts are the leading candidates, which cover the box. The rest are those with the
+    lowest objective, which may all lie in one basin. `cost` is the memory of one start.
+    """
+    starts = candidates
+    if len(candidates) > count:
+        screened = map_rows(lambda point: objective(curve.values(point), target), candidates, cost)
+        leading = jnp.cumsum(jnp.isfinite(screened)) <= max(count // 2, 1)
+        priority = jnp.where(leading & jnp.isfinite(screened), -1, screened)
+        starts = candidates[jnp.argsort(priority)[:count]]
+
+    def run(parts: tuple[Array, Array]) -> Minimum:
+        return refine(curve, target, parts[0], optimizer, parts[1])
+
+    def advance(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+        found, rounds = carry
+        # Every start gets a fair run. Then only the leader, if it is still moving, gets a long one.
+        effort = jnp.where(rounds == 0, 150, jnp.where(jnp.arange(count) == 0, 5000, 0))
+        ran = map_rows(run, (found.point, effort), cost)
+        idle = effort == 0
+        ran = Minimum(
+            ran.point,
+            jnp.where(idle, found.value, ran.value),
+            jnp.where(idle, found.converged, ran.converged),
+        )
+        # Among minima that tie, the first start's wins, which is the user's if they gave one.
+        lowest = jnp.min(ran.value)
+        tied = ran.value <= lowest * (1 + 100 * epsilon()) + 100 * len(target.y) * floor
+        order = jnp.argsort(jnp.where(tied & ran.converged, -1, ran.value))
+        return jax.tree.map(lambda leaf: leaf[order], ran), rounds + 1
+
+    def unfinished(carry: tuple[Minimum, Array]) -> Array:
+        found, rounds = carry
+        return (rounds == 0) | ((rounds == 1) & ~found.converged[0] & jnp.isfinite(found.value[0]))
+
+    floor = jnp.mean((epsilon() * target.root_weights * target.y) ** 2)
+    fresh = Minimum(starts, jnp.full(count, jnp.inf, starts.dtype), jnp.zeros(count, bool))
+    return jax.lax.while_loop(unfinished, advance, (fresh, jnp.int32(0)))[0]

@@ -1,0 +1,148 @@
+"""A bounded Levenberg-Marquardt method as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import epsilon, tiny
+from .driver import Box, Local, Minimum, choose, unvisited
+
+
+class State(NamedTuple):
+    best: Minimum
+    gradient: Float[Array, " d"]  # at the best point, like the curvature
+    curvature: Float[Array, "d d"]
+    damping: Float[Array, ""]
+    quiet: Int[Array, ""]  # steps taken since the gain left fell below the rounding
+
+
+def _times(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    # Under vmap this fuses with its neighbours, which a tiny matrix product does not.
+    return jnp.sum(matrix * vector, axis=-1)
+
+
+def _solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Solve a positive definite system. Batched LAPACK calls cost far more when it is tiny."""
+    size = len(vector)
+    if size == 1:
+        return vector / matrix[0]
+    if size > 16:
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+
+    def eliminate(k: Array, system: Array) -> Array:
+        row = system[k] / system[k, k]
+        return jnp.where(jnp.arange(size)[:, None] == k, row, system - system[:, k, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
+def newton_step(
+    curvature: Float[Array, "d d"],
+    gradient: Float[Array, " d"],
+    held: Bool[Array, " d"],
+    damping: Float[Array, " d"] | float = 0.0,
+) -> Float[Array, " d"]:
+    """The minimiser of the damped quadratic model over the coordinates that are not held."""
+    diagonal = jnp.diagonal(curvature) * (1 + 16 * epsilon()) + damping
+    held = held | (diagonal < tiny())
+    matrix = jnp.where(
+        jnp.eye(len(gradient), dtype=bool),
+        jnp.where(held, 1, diagonal),
+        jnp.where(held[:, None] | held, 0, curvature),
+    )
+    return _solve(matrix, jnp.where(held, 0, -gradient))
+
+
+def _gain(curvature: Array, gradient: Array, step: Array) -> Float[Array, ""]:
+    return -jnp.sum(step * (gradient + _times(curvature, step) / 2))
+
+
+def _secant_update(curvature: Array, step: Array, change: Array) -> Float[Array, "d d"]:
+    """BFGS with Powell's damping, which keeps the matrix positive definite."""
+    image = _times(curvature, step)
+    modelled, seen = jnp.sum(step * image), jnp.sum(step * change)
+    share = jnp.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1)
+    change = share * change + (1 - share) * image
+    added = change[:, None] * (change / jnp.sum(step * change))
+    updated = curvature + added - image[:, None] * (image / modelled)
+    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)
+
+
+def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtraArgs:
+    """Damped Newton steps that stay in a box, at one evaluation a step.
+
+    The curvature is Gauss-Newton's while that predicts the objective well. A large discrepancy
+    or a kink spoils it, and then secant updates take over, as they do if none is supplied.
+    Damping is measured in box widths, and the first step is at most `radius` of them long.
+    """
+
+    def init(params: Any) -> State:
+        identity = jnp.eye(len(params), dtype=params.dtype)
+        zero = jnp.zeros((), params.dtype)
+        return State(unvisited(params), jnp.zeros_like(params), identity, zero, jnp.int32(0))
+
+    def update(
+        updates: Any, state: Any, params: Any = None, **context: Any
+    ) -> tuple[Float[Array, " d"], State]:
+        local: Local = context["local"]
+        box: Box = context["box"]
+        first = jnp.isinf(state.best.value)
+        taken = params - state.best.point
+        gained = state.best.value - local.value
+        predicted = _gain(state.curvature, state.gradient, taken)
+        usable = jnp.isfinite(local.value + jnp.sum(updates))
+        accepted = usable & (gained > -local.rounding)
+        measurable = predicted > local.rounding
+        ratio = jnp.where(measurable, gained / predicted, 1)
+
+        curvature = _secant_update(state.curvature, taken, updates - state.gradient)
+        curvature = jnp.where(first | ~usable | ~measurable, state.curvature, curvature)
+        if local.curvature is not None:
+            modelled = -_gain(local.curvature, updates, -taken)
+            trusted = jnp.abs(modelled - gained) < 0.1 * jnp.abs(gained)
+            reset = first | (gained > 0.2 * state.best.value) | (trusted & measurable)
+            # A step that fails with the value many times larger says little about this spot.
+            curvature = jnp.where(local.value > 2 * state.best.value, state.curvature, curvature)
+            curvature = jnp.where(accepted & reset, local.curvature, curvature)
+        point, value, gradient = choose(
+            accepted,
+            (params, local.value, updates),
+            (state.best.point, state.best.value, state.gradient),
+        )
+
+        width, held = box.width(point), box.held(point, gradient)
+        along = jnp.sum(taken * _times(state.curvature, taken)) / jnp.sum((taken / width) ** 2)
+        damping = jnp.where(
+            accepted,
+            state.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2),
+            jnp.fmax(4 * state.damping, along / 16),
+        )
+        slope = jnp.sqrt(jnp.sum(jnp.where(held, 0, gradient * width) ** 2))
+        damping = jnp.where(first, slope / radius, damping)
+        per_coordinate = damping / width**2
+        full, step = jax.vmap(lambda added: newton_step(curvature, gradient, held, added))(
+            jnp.stack([jnp.zeros_like(width), per_coordinate])
+        )
+        gain_left, next_gain = -jnp.sum(gradient * full) / 2, _gain(curvature, gradient, step)
+
+        # Pin what overshoots to its bound and let the other coordinates make up for it.
+        pinned = ~box.interior(point + step)
+        to_bound = jnp.where(pinned, jnp.clip(step, box.lower - point, box.upper - point), 0)
+        shifted = gradient + _times(curvature, to_bound)
+        rest = newton_step(curvature, shifted, held | pinned, per_coordinate)
+        # The overshoot stays in, so that the driver's clipping lands exactly on the bound.
+        proposal = point + jnp.where(pinned, step, rest)
+        proposal = jnp.where(jnp.isfinite(proposal), proposal, point)
+
+        rounding = jnp.where(accepted, local.rounding, epsilon() * jnp.abs(value))
+        quiet = state.quiet + (accepted & ((gain_left <= rounding) | (gained == 0)))
+        stalled = ~accepted & (next_gain <= jnp.maximum(rounding, context["tolerance"]))
+        settled = (gain_left >= 0) & (gain_left <= context["tolerance"])
+        converged = jnp.isfinite(value) & (settled | stalled | (quiet > 4))
+        best = Minimum(point, value, converged)
+        return proposal - params, State(best, gradient, curvature, damping, quiet)
+
+    return optax.GradientTransformationExtraArgs(init, update)

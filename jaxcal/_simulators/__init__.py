@@ -1,0 +1,1 @@
+"""Users' simulators, made into checked functions of a parameter vector."""

@@ -1,0 +1,145 @@
+"""Derivatives of every order and mode, from whatever a simulator allows."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from .._arrays import epsilon, finite_or_zero
+from .._parameters import Space
+
+Mode = Literal["both", "forward", "reverse", "differences"]
+
+
+class Stencil(NamedTuple):
+    """Where finite differences may step, and how far."""
+
+    scale: Float[Array, " k"]
+    lower: Float[Array, " k"] | float = -jnp.inf
+    upper: Float[Array, " k"] | float = jnp.inf
+
+
+def theta_stencil(space: Space, theta: Float[Array, " d"]) -> Stencil:
+    fixed = space.lower == space.upper
+    lower, upper = jnp.where(fixed, -jnp.inf, space.lower), jnp.where(fixed, jnp.inf, space.upper)
+    return Stencil(space.step_scale(theta), lower, upper)
+
+
+def differences(
+    function: Callable[[Array], Array], at: Float[Array, " k"], stencil: Stencil, order: int = 1
+) -> tuple[Array, Array]:
+    """A function's value and Jacobian, by second-order differences that stay inside the bounds.
+
+    `order` is how many such differences are nested, which decides the best step.
+    """
+    step = epsilon() ** (1 / (order + 2)) * stencil.scale
+    near = jnp.where(at + step > stencil.upper, -step, step)
+    far = jnp.where((at - step < stencil.lower) | (near < 0), 2 * near, -near)
+    near, far = (at + near) - at, (at + far) - at
+    offsets = jnp.concatenate([jnp.zeros_like(at)[None], jnp.diag(near), jnp.diag(far)])
+    values = jnp.moveaxis(jax.vmap(function)(at + offsets), 0, -1)
+    centre, size = values[..., :1], len(at)
+    first, second = (values[..., 1 : size + 1] - centre) / near, (values[..., -size:] - centre) / far
+    slope = (far * first - near * second) / (far - near)
+    # Beside a region where the function is NaN, one side is all there is.
+    one_sided = jnp.where(jnp.isfinite(first), first, second)
+    return centre[..., 0], jnp.where(jnp.isfinite(slope), slope, one_sided)
+
+
+def detect_mode(function: Callable[..., Array], arguments: Sequence[Any]) -> Mode:
+    """Find which kinds of automatic differentiation `function` survives."""
+
+    def forward(*primals: Array) -> Array:
+        # As in jacfwd, the vmap is what makes a custom_vjp object at trace time.
+        push = jax.vmap(lambda t: jax.jvp(function, primals, t)[1])
+        return push(tuple(primal[None] for primal in primals))
+
+    def reverse(*primals: Array) -> Any:
+        output, pull = jax.vjp(function, *primals)
+        return pull(output)
+
+    def works(transformed: Callable[..., Any]) -> bool:
+        try:
+            jax.eval_shape(transformed, *arguments)
+        except (TypeError, ValueError, NotImplementedError, AssertionError):
+            return False
+        return True
+
+    if works(forward):
+        return "both" if works(reverse) else "forward"
+    return "reverse" if works(reverse) else "differences"
+
+
+def differentiate(
+    function: Callable[[Any, Sequence[Array]], Array],
+    mode: Mode,
+    constants: tuple[Space, Any],
+    vectors: Sequence[Float[Array, " _"]],
+) -> Array:
+    """Call `function(constants, vectors)` so that any derivative in `vectors` works.
+
+    The first vector is theta. Each derivative is built as an explicit Jacobian, which JAX can
+    push forward or pull back whatever the function itself allows.
+    """
+
+    def evaluate(wrt: tuple[int, ...], constants: Any, vectors: Sequence[Array]) -> Array:
+        # Reverse mode may not nest, so it takes the longest vector and differences take the rest.
+        nesting = sorted(range(len(wrt)), key=lambda k: -vectors[wrt[k]].size)
+        partial = functools.partial(function, constants)
+        for depth, position in enumerate(nesting):
+            method = "differences" if mode == "reverse" and depth else mode
+            order = len(wrt) - (mode == "reverse")
+            partial = functools.partial(
+                _jacobian, partial, wrt[position], method, order, constants[0]
+            )
+        result = partial(vectors)
+        axes = [result.ndim - len(wrt) + position for position in nesting]
+        return jnp.moveaxis(result, sorted(axes), axes)
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+    def derivative(wrt: tuple[int, ...], constants: Any, vectors: Sequence[Array]) -> Array:
+        return evaluate(wrt, constants, vectors)
+
+    def rule(wrt: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+        constants, vectors = primals
+        value = derivative(wrt, constants, vectors)
+        change = jnp.zeros_like(value)
+        for index, tangent in enumerate(tangents[1]):
+            if isinstance(tangent, SymbolicZero):
+                continue
+            if mode == "both" and index > 0:
+                moved = _replacing(functools.partial(evaluate, wrt, constants), vectors, index)
+                change += jax.jvp(moved, (vectors[index],), (tangent,))[1]
+            else:
+                change += derivative((*wrt, index), constants, vectors) @ tangent
+        return value, change
+
+    derivative.defjvp(rule, symbolic_zeros=True)
+    return derivative((), jax.lax.stop_gradient(constants), list(vectors))
+
+
+def _replacing(
+    function: Callable[[Sequence[Array]], Array], vectors: Sequence[Array], index: int
+) -> Callable[[Array], Array]:
+    return lambda vector: function([*vectors[:index], vector, *vectors[index + 1 :]])
+
+
+def _jacobian(
+    function: Callable[[Sequence[Array]], Array],
+    index: int,
+    mode: str,
+    order: int,
+    space: Space,
+    vectors: Sequence[Array],
+) -> Array:
+    moved, at = _replacing(function, vectors, index), vectors[index]
+    if mode == "differences":
+        scale = jnp.maximum(jnp.abs(at), 1e-2 * jnp.max(jnp.abs(at)))
+        stencil = Stencil(jnp.where(scale > 0, scale, 1)) if index else theta_stencil(space, at)
+        return finite_or_zero(differences(moved, at, stencil, order)[1])
+    # Forms like sqrt(theta * x) at x = 0 give 0 * inf, where the true slope is zero.
+    return finite_or_zero((jax.jacrev if mode == "reverse" else jax.jacfwd)(moved)(at))

@@ -1,0 +1,124 @@
+"""What the engine needs from a smoother."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import MAX_RANK, check_count, check_option
+
+CRITERIA = ("reml", "gcv")
+
+
+class Prior(NamedTuple):
+    """A weak normal penalty on log hyperparameters. It keeps their optimum finite and unique."""
+
+    mean: Float[np.ndarray, " h"]
+    sd: Float[np.ndarray, " h"]
+
+
+@dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """A covariance on the unit box with a variance near one, and an unpenalized trend."""
+
+    levels: tuple[int, ...]  # of each input: a factor's number of levels, or zero
+    linear: bool  # whether the trend has a slope in each numeric input
+    needs_unit_box: ClassVar[bool] = False  # whether its knots must lie inside it
+
+    @property
+    def is_factor(self) -> np.ndarray:
+        return np.array(self.levels, int) > 0
+
+    @property
+    def slopes(self) -> np.ndarray:
+        return np.flatnonzero(~self.is_factor & self.linear)
+
+    def trend(self, points: Float[Array, "n D"]) -> Float[Array, "n p"]:
+        return jnp.column_stack([jnp.ones(len(points), points.dtype), points[:, self.slopes] - 0.5])
+
+    def matrix(
+        self, hyper: Float[Array, " h"], a: Float[Array, "n D"], b: Float[Array, "r D"]
+    ) -> Float[Array, "n r"]:
+        return self.combine(hyper, self.pieces(a, b, slice(None)))
+
+    def given_hyper(self, span: Float[Array, " D"]) -> Float[Array, " h"] | None:
+        """Hyperparameters that the user fixed, for inputs with these ranges."""
+        return None
+
+    def useful_rank(self) -> int:
+        """A number of knots beyond which more add nothing."""
+        return MAX_RANK
+
+    @abc.abstractmethod
+    def prior(self) -> Prior: ...
+
+    @abc.abstractmethod
+    def pieces(self, a: Float[Array, "n k"], b: Float[Array, "r k"], columns: slice) -> Any:
+        """What the kernel needs from these inputs, whatever the hyperparameters."""
+
+    @abc.abstractmethod
+    def combine(self, hyper: Float[Array, " h"], pieces: Any) -> Float[Array, "n r"]: ...
+
+    @abc.abstractmethod
+    def split(
+        self, hyper: Float[Array, " h"], x: Float[Array, "n p"], knots: Float[Array, "r D"]
+    ) -> tuple[Float[Array, "n b r"], Callable[[Array], Float[Array, "b r"]]]:
+        """Write the kernel at (x, theta) as a sum over b of left(x) * right(theta).
+
+        x is the leading inputs. An emulator on a fixed design then costs r kernel values and
+        one product for each theta.
+        """
+
+
+@dataclass(frozen=True)
+class Choice:
+    """How a smoother is to be fitted to one data set."""
+
+    kernel: Kernel
+    rank: int
+    criterion: str
+    is_discrepancy: bool  # a discrepancy must leave residuals to estimate the noise from
+    starts: int = 1
+    smoothing: float | None = None  # fixed by the user
+
+
+class Smoother(abc.ABC):
+    """The options of a smoother, for use as an emulator's model or as the discrepancy."""
+
+    criterion: str
+    rank: int | None
+
+    def _check(self) -> None:
+        check_option("criterion", self.criterion, CRITERIA)
+        if self.rank is not None:
+            check_count("rank", self.rank, 2, MAX_RANK)
+
+    def _choose(
+        self, levels: tuple[int, ...], rows: int, spare: int, is_discrepancy: bool
+    ) -> tuple[Choice, list[str]]:
+        """Settle the form that `spare` degrees of freedom can support, and say what was cut."""
+        linear = spare >= levels.count(0) + 4
+        kernel, cuts = self._kernel(levels, linear, spare)
+        rank = self.rank or min(150 if is_discrepancy else 1000, kernel.useful_rank())
+        choice = Choice(kernel, min(rows, rank), self.criterion, is_discrepancy, **self._tuning())
+        return choice, cuts
+
+    def _tuning(self) -> dict[str, Any]:
+        return {}
+
+    @abc.abstractmethod
+    def _kernel(
+        self, levels: tuple[int, ...], linear: bool, spare: int
+    ) -> tuple[Kernel, list[str]]: ...
+
+
+def check_smoother(argument: str, smoother: object) -> None:
+    if not isinstance(smoother, Smoother):
+        raise TypeError(
+            f"{argument} must be SplineANOVA(), PSpline() or GaussianProcess(), with the "
+            f"parentheses, not {smoother!r}."
+        )

@@ -1,0 +1,195 @@
+"""One decomposition of a design, after which choosing the smoothing is a few small products.
+
+The model is y = T b + F u + noise, with the penalty λ |u|². T is the trend, and F = K L⁻ᵀ is the
+kernel at the knots, whitened by its own Cholesky factor L.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._arrays import Values, compiled, epsilon, magnitude, map_rows
+from .kernel import Choice
+from .surface import Basis, jitter
+
+GRID_SIZE = 96
+
+
+class Design(NamedTuple):
+    trend: Float[Array, "n p"]
+    features: Float[Array, "n r"]
+    cholesky: Float[Array, "r r"]
+
+
+def build_design(basis: Basis, hyper: Float[Array, " h"], inputs: Float[Values, "n D"]) -> Design:
+    points, rank = basis.unit(inputs), len(basis.knots)
+    cross = basis.cross(hyper, points)
+    gram = cross[basis.rows] if len(basis.rows) == rank else basis.cross(hyper, basis.knots)
+    root = basis.cholesky(gram)
+    # With the same jitter here, knots at all rows give exactly the full-rank smoother.
+    cross = cross.at[basis.rows, jnp.arange(len(basis.rows))].add(jitter(rank))
+    return Design(basis.kernel.trend(points), solve_triangular(root, cross.T, lower=True).T, root)
+
+
+def orthonormalise(trend: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
+    """Orthonormal columns and the matrix that makes them. A redundant column becomes zero."""
+    gram = trend.T @ trend
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    root = jnp.linalg.cholesky(gram + 4 * epsilon() * jnp.trace(gram) * identity)
+    mixing = solve_triangular(root, identity, lower=True).T
+    # One Newton-Schulz step sends lengths near one to one, and lengths near zero nearer zero.
+    overlap = (trend @ mixing).T @ (trend @ mixing)
+    mixing = mixing @ overlap @ (2.5 * identity - 1.5 * overlap)
+    return trend @ mixing, mixing
+
+
+class Reduced(NamedTuple):
+    """A weighted design with the trend taken out of the features."""
+
+    trend: Float[Array, "n p"]
+    features: Float[Array, "n r"]
+    trend_map: Float[Array, "P p"]  # from the weights of these columns to basis coefficients
+    feature_map: Float[Array, "P r"]
+
+
+def reduce_design(design: Design, sigma: Float[Values, " n"]) -> Reduced:
+    trend, mixing = orthonormalise(design.trend / sigma[:, None])
+    features = design.features / sigma[:, None]
+    overlap = trend.T @ features
+    rank = len(design.cholesky)
+    to_knots = solve_triangular(design.cholesky, jnp.eye(rank, dtype=trend.dtype), lower=True).T
+    return Reduced(
+        trend,
+        features - trend @ overlap,
+        jnp.pad(mixing, ((0, rank), (0, 0))),
+        jnp.concatenate([-mixing @ overlap, to_knots]),
+    )
+
+
+class Spectrum(NamedTuple):
+    """The singular value decomposition of the reduced features."""
+
+    sigma: Float[Array, " n"]
+    trend: Float[Array, "n p"]
+    vectors: Float[Array, "n r"]
+    values: Float[Array, " r"]  # squared singular values
+    rotation: Float[Array, "r r"]
+    trend_map: Float[Array, "P p"]
+    feature_map: Float[Array, "P r"]
+    freedom: Float[Array, ""]  # rows, less the rank of the trend
+
+
+def decompose_design(design: Design, sigma: Float[Values, " n"]) -> Spectrum:
+    reduced = reduce_design(design, sigma)
+    vectors, singular, rotation = jnp.linalg.svd(reduced.features, full_matrices=False)
+    return Spectrum(
+        sigma,
+        reduced.trend,
+        vectors,
+        singular**2,
+        rotation,
+        reduced.trend_map,
+        reduced.feature_map @ rotation.T,
+        len(sigma) - jnp.round(jnp.sum(reduced.trend**2)),
+    )
+
+
+@compiled
+def decompose(basis: Basis, inputs: Float[Values, "n D"], sigma: Float[Values, "n q"]) -> Spectrum:
+    """The spectrum of each output, stacked. It carries no derivatives."""
+    basis, inputs, sigma = jax.lax.stop_gradient((basis, inputs, sigma))
+    return map_rows(
+        lambda parts: decompose_design(build_design(basis, parts[0], inputs), parts[1]),
+        (basis.hyper, sigma.T),
+        cost=4 * len(inputs) * len(basis.knots),
+    )
+
+
+class Projection(NamedTuple):
+    """A response in a spectrum's coordinates, divided by `scale`."""
+
+    trend: Float[Array, " p"]
+    scores: Float[Array, " r"]
+    outside: Float[Array, ""]  # the sum of squares that no smoothing can fit
+    scale: Float[Array, ""]
+
+
+def project(spectrum: Spectrum, y: Float[Array, " n"], scale: Array | None = None) -> Projection:
+    scale = magnitude(y) if scale is None else scale
+    weighted = y / (scale * spectrum.sigma)
+    trend = weighted @ spectrum.trend
+    rest = weighted - spectrum.trend @ trend
+    scores = rest @ spectrum.vectors
+    return Projection(trend, scores, jnp.sum((rest - spectrum.vectors @ scores) ** 2), scale)
+
+
+def smoothing_range(choice: Choice, rows: int) -> tuple[Array, Array]:
+    """The limits of log λ: from interpolation, as far as precision allows, to the trend alone."""
+    if choice.smoothing is not None:
+        return (jnp.log(jnp.maximum(choice.smoothing, jitter(choice.rank))),) * 2
+    return jnp.log(max(jitter(choice.rank), 1e-10)), jnp.log(1e4 * rows)
+
+
+def criterion(
+    choice: Choice, freedom: Array, left: Array, squares: Array, log_determinant: Array
+) -> Array:
+    """What the smoothing minimises, on the scale of -2 log likelihood.
+
+    `left` is the residual degrees of freedom. `squares` includes the penalty for REML only.
+    """
+    left = jnp.maximum(left, epsilon())
+    score = freedom * jnp.log(squares + epsilon() ** 2)
+    score += log_determinant if choice.criterion == "reml" else -2 * freedom * jnp.log(left)
+    # Both criteria level off towards interpolation, which a small sample can then pick by chance.
+    return score - 2 * jnp.log(left) if choice.is_discrepancy else score
+
+
+def choose_smoothing(
+    choice: Choice, spectrum: Spectrum, data: Projection, refinements: int
+) -> Float[Array, ""]:
+    """log λ: the best on a grid, moved to a parabola's vertex, then refined by Newton steps."""
+    lowest, highest = smoothing_range(choice, len(spectrum.sigma))
+    if choice.smoothing is not None:
+        return lowest
+
+    def score(log_smoothing: Array) -> Array:
+        ratio = spectrum.values * jnp.exp(-log_smoothing)[..., None]
+        kept = 1 / (1 + ratio)
+        left = spectrum.freedom - len(spectrum.values) + jnp.sum(kept, axis=-1)
+        squares = data.outside + (kept if choice.criterion == "reml" else kept**2) @ data.scores**2
+        return criterion(choice, spectrum.freedom, left, squares, jnp.log1p(ratio).sum(axis=-1))
+
+    spacing = (highest - lowest) / (GRID_SIZE - 1)
+    scores = score(lowest + spacing * jnp.arange(GRID_SIZE))
+    best = jnp.argmin(scores)
+    before, at, after = scores[jnp.clip(best + jnp.arange(-1, 2), 0, GRID_SIZE - 1)]
+    bend = before - 2 * at + after
+    interior = (best > 0) & (best < GRID_SIZE - 1) & (bend > 0)
+    centre = lowest + spacing * best
+
+    def newton(_: int, guess: Array) -> Array:
+        slope, curvature = jax.jvp(jax.grad(score), (guess,), (jnp.ones_like(guess),))
+        moved = jnp.clip(guess - slope / curvature, centre - spacing, centre + spacing)
+        return jnp.where(interior & (curvature > 0), moved, guess)
+
+    vertex = centre + jnp.where(interior, spacing * (before - after) / (2 * bend), 0)
+    return jax.lax.fori_loop(0, refinements, newton, vertex) if refinements else vertex
+
+
+def coefficients(
+    spectrum: Spectrum, data: Projection, log_smoothing: Array, shift: Array | float = 0.0
+) -> Float[Array, " P"]:
+    """The smoother's basis coefficients. `shift` is added to the penalized normal equations."""
+    scores = data.scale * jnp.sqrt(spectrum.values) * data.scores + shift
+    weights = scores / (spectrum.values + jnp.exp(log_smoothing))
+    return spectrum.trend_map @ (data.scale * data.trend) + spectrum.feature_map @ weights
+
+
+def smooth_again(choice: Choice, spectrum: Spectrum, y: Float[Array, " n"]) -> Float[Array, " P"]:
+    """Smooth a new response on the same design, choosing the smoothing afresh."""
+    data = project(spectrum, y - y[0])
+    log_smoothing = choose_smoothing(choice, spectrum, data, refinements=3)
+    return coefficients(spectrum, data, log_smoothing).at[0].add(y[0])

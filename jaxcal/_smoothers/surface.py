@@ -1,0 +1,136 @@
+"""A fitted smoother: its basis functions and their coefficients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Values, epsilon, map_rows, safe_sqrt
+from .kernel import Choice, Kernel
+
+
+class Sample(NamedTuple):
+    """Data to smooth. Each of the q outputs is smoothed on its own."""
+
+    inputs: Float[Values, "n D"]
+    y: Float[Values, "n q"]
+    sigma: Float[Values, "n q"]
+    order: Int[Values, " n"]
+
+
+def jitter(rank: int) -> float:
+    """What a kernel matrix of this size needs on its diagonal to outweigh rounding."""
+    return 2 * epsilon() * max(rank, 16)
+
+
+class Basis(eqx.Module):
+    """The trend's columns, then the kernel centred on each knot."""
+
+    low: Float[Array, " D"]
+    span: Float[Array, " D"]
+    knots: Float[Array, "r D"]  # in the unit box
+    rows: Int[Array, " r"]  # of the data, where the knots came from
+    hyper: Float[Array, "q h"]
+    choice: Choice = eqx.field(static=True)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.choice.kernel
+
+    def unit(self, inputs: Float[Values, "n D"]) -> Float[Array, "n D"]:
+        return (inputs - self.low) / self.span
+
+    def inside(self, points: Float[Array, "n D"]) -> Float[Array, "n D"]:
+        """The nearest points that can serve as knots."""
+        if not self.kernel.needs_unit_box:
+            return points
+        return jnp.where(self.kernel.is_factor, points, jnp.clip(points, 0, 1))
+
+    def cross(self, hyper: Float[Array, " h"], points: Float[Array, "n D"]) -> Float[Array, "n r"]:
+        if points.size * len(self.knots) <= 2**22:
+            return self.kernel.matrix(hyper, points, self.knots)
+        return map_rows(
+            lambda point: self.kernel.matrix(hyper, point[None], self.knots)[0],
+            points,
+            cost=4 * self.knots.size,
+        )
+
+    def columns(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, "n P"]:
+        return jnp.concatenate([self.kernel.trend(points), self.cross(hyper, points)], axis=1)
+
+    def cholesky(self, gram: Float[Array, "r r"]) -> Float[Array, "r r"]:
+        return jnp.linalg.cholesky(gram + jitter(len(gram)) * jnp.eye(len(gram), dtype=gram.dtype))
+
+    def unexplained(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, " n"]:
+        """The kernel's variance that the knots cannot represent, as between two far-off knots."""
+        root = self.cholesky(self.cross(hyper, self.knots))
+        inside = self.inside(points)
+        features = jax.scipy.linalg.solve_triangular(root, self.cross(hyper, inside).T, lower=True)
+        own = jax.vmap(lambda z: self.kernel.matrix(hyper, z[None], z[None])[0, 0])(inside)
+        return jnp.maximum(own - jnp.sum(features**2, axis=0), 0)
+
+
+class Surface(eqx.Module):
+    basis: Basis
+    coefficients: Float[Values, "q P"]
+    # In a replicate, the multiple of the unexplained standard deviation that is added.
+    remainder: Float[Values, " q"] | None = None
+
+    def __call__(self, inputs: Float[Values, "n D"]) -> Float[Array, "n q"]:
+        points = self.basis.unit(inputs)
+
+        def output(parts: tuple[Array, Array, Array | None]) -> Array:
+            hyper, coefficients, remainder = parts
+            value = self.basis.columns(hyper, points) @ coefficients
+            if remainder is None:
+                return value
+            return value + remainder * safe_sqrt(self.basis.unexplained(hyper, points))
+
+        parts = (self.basis.hyper, self.coefficients, self.remainder)
+        return map_rows(output, parts, cost=len(points) * len(self.basis.knots)).T
+
+    def along(self, x: Float[Values, "n p"]) -> Callable[[Array], Float[Array, "n q"]]:
+        """The surface on the design x, as a cheap function of its remaining inputs."""
+        basis, kernel, count = self.basis, self.basis.kernel, x.shape[1]
+        points = (x - basis.low[:count]) / basis.span[:count]
+        lefts = jax.vmap(lambda hyper: kernel.split(hyper, points, basis.knots)[0])(basis.hyper)
+        size = 1 + len(kernel.slopes)
+        trend, weights = self.coefficients[:, :size], self.coefficients[:, size:]
+        in_x = int((kernel.slopes < count).sum())
+        level = trend[:, 0] + (points[:, kernel.slopes[:in_x]] - 0.5) @ trend[:, 1 : 1 + in_x].T
+
+        def at(theta: Array) -> Array:
+            point = (theta - basis.low[count:]) / basis.span[count:]
+
+            def output(parts: tuple[Array, Array, Array]) -> Array:
+                hyper, left, weight = parts
+                right = kernel.split(hyper, points, basis.knots)[1](point)
+                return (right * weight).ravel() @ left.reshape(len(left), -1).T
+
+            value = level + map_rows(output, (basis.hyper, lefts, weights), cost=0).T
+            if kernel.linear:
+                value += jnp.sum(trend[:, 1 + in_x :] * (point - 0.5), axis=1)
+            return value
+
+        return at
+
+    def main_effect(
+        self, column: int, grid: Float[Values, " g"], data: Float[Values, "n D"]
+    ) -> Float[Array, "g q"]:
+        """The mean over `data` with one input set to each grid value, less its own mean."""
+        points = self.basis.unit(data)
+        values = jnp.concatenate(
+            [(grid - self.basis.low[column]) / self.basis.span[column], points[:, column]]
+        )
+
+        def output(parts: tuple[Array, Array]) -> Array:
+            def averaged(value: Array) -> Array:
+                return self.basis.columns(parts[0], points.at[:, column].set(value)).mean(axis=0)
+
+            means = map_rows(averaged, values, cost=points.size * len(self.basis.knots))
+            return (means[: len(grid)] - means[len(grid) :].mean(axis=0)) @ parts[1]
+
+        return map_rows(output, (self.basis.hyper, self.coefficients), cost=2**22).T

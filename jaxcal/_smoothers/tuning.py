@@ -1,0 +1,157 @@
+"""Choose a smoother's knots, and its kernel's hyperparameters by restricted likelihood."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int, UInt32
+
+from .._arrays import Values, compiled, epsilon, magnitude, map_rows
+from .._optimize.driver import Box, Local, minimise
+from .._optimize.implicit import stationary
+from .._optimize.levenberg_marquardt import levenberg_marquardt
+from .._optimize.starts import spread
+from .kernel import Choice, Kernel
+from .spectrum import orthonormalise, smoothing_range
+from .surface import Basis, Sample
+
+# The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
+_WHOLE, _BLOCK, _MOST_BLOCKS = 400, 250, 4
+
+
+def _domain(kernel: Kernel, inputs: Float[Array, "n D"]) -> tuple[Array, Array]:
+    """The low end and span of a box just around the inputs.
+
+    A 64-norm stands in for the extreme value, whose derivative does not exist at repeated x.
+    """
+    centre = jnp.mean(inputs - inputs[0], axis=0) + inputs[0]
+    size = magnitude(inputs - centre, axis=0)
+    sides = jnp.maximum(jnp.stack([centre - inputs, inputs - centre]) / size, 0)
+    peak = magnitude(sides, axis=1)
+    powers = jnp.sum((sides / peak[:, None]) ** 64, axis=1)
+    below, above = size * peak * jnp.maximum(powers, 0.5) ** (1 / 64)
+    constant = jnp.all(inputs == inputs[0], axis=0)
+    span = jnp.where(constant, magnitude(inputs, axis=0), below + above)
+    low = centre - jnp.where(constant, span / 2, below)
+    return jnp.where(kernel.is_factor, 0, low), jnp.where(kernel.is_factor, 1, span)
+
+
+def _farthest_rows(kernel: Kernel, points: Float[Array, "n D"], count: int) -> Int[Array, " r"]:
+    # Rounding makes ties on a grid fall the same way in any units and precision.
+    points = jnp.round(jax.lax.stop_gradient(points).T * 2047)
+
+    def add(distance: Array, _: None) -> tuple[Array, Array]:
+        row = jnp.argmax(distance)
+        gaps = points - points[:, row, None]
+        gaps = jnp.where(kernel.is_factor[:, None], 2047 * (gaps != 0), gaps)
+        return jnp.minimum(distance, jnp.sum(gaps**2, axis=0)).at[row].set(-1), row
+
+    return jax.lax.scan(add, jnp.full(points.shape[1], jnp.inf, points.dtype), length=count)[1]
+
+
+def _blocks(rows: int) -> Int[np.ndarray, "blocks size"]:
+    if rows <= _WHOLE:
+        return np.arange(rows)[None]
+    count = min(-(-rows // _BLOCK), _MOST_BLOCKS)
+    size = min(rows // count, _BLOCK)
+    return np.random.default_rng(0).permutation(rows)[: count * size].reshape(count, size)
+
+
+def _prepare(kernel: Kernel, points: Array, y: Array, sigma: Array) -> tuple[Any, ...]:
+    """All that the likelihood of each block needs, whatever the hyperparameters."""
+
+    def block(parts: tuple[Array, Array, Array]) -> tuple[Any, ...]:
+        points, y, sigma = parts
+        trend = orthonormalise(kernel.trend(points) / sigma[:, None])[0]
+        rest = y / sigma - trend @ (trend.T @ (y / sigma))
+        return kernel.pieces(points, points, slice(None)), trend, rest, sigma
+
+    return map_rows(block, (points, (y - y.mean()) / magnitude(y - y.mean()), sigma), cost=0)
+
+
+def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple[Array, Array]:
+    """-2 log restricted likelihood plus the prior, at the hyperparameters and log λ.
+
+    Also returns its rounding error.
+    """
+    hyper, smoothing = point[:-1], jnp.exp(point[-1])
+
+    def block(parts: tuple[Any, ...]) -> Array:
+        pieces, trend, rest, sigma = parts
+        identity = jnp.eye(len(rest), dtype=rest.dtype)
+        gram = choice.kernel.combine(hyper, pieces) / (sigma[:, None] * sigma)
+        image = gram @ trend
+        # Projecting the trend out and putting ones in its place leaves the contrasts' determinant.
+        inner = trend.T @ image + (1 - smoothing) * jnp.eye(trend.shape[1], dtype=rest.dtype)
+        half = trend @ (image - trend @ inner / 2).T
+        root = jnp.linalg.cholesky(gram - half - half.T + smoothing * identity, symmetrize_input=False)
+        pivots, rank = jnp.diagonal(root), jnp.round(jnp.sum(trend**2))
+        left = jnp.ones_like(rank)
+        if choice.is_discrepancy:
+            left = smoothing * (jnp.sum(solve_triangular(root, identity, lower=True) ** 2) - rank)
+        squares = jnp.sum(solve_triangular(root, rest, lower=True) ** 2)
+        return jnp.stack(
+            [len(rest) - rank, squares, 2 * jnp.log(pivots).sum(), left, jnp.sum(pivots**-2)]
+        )
+
+    freedom, squares, log_determinant, left, condition = map_rows(block, blocks, 0).sum(axis=0)
+    mean, sd = choice.kernel.prior()
+    value = freedom * jnp.log(squares + epsilon() ** 2) + log_determinant - 2 * jnp.log(left)
+    value += jnp.sum(((hyper - mean) / sd) ** 2)
+    return value, 4 * epsilon() * (condition + jnp.abs(value))
+
+
+def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
+    """The hyperparameters for one output, given its points, response and sigma in blocks."""
+    mean, sd = choice.kernel.prior()
+    lowest, highest = smoothing_range(choice, data[1].size)
+    box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
+    blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
+    objective = functools.partial(_deviance, choice)
+
+    def evaluate(point: Array) -> Local:
+        (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
+        return Local(value, gradient, None, rounding)
+
+    # The first start is the prior's centre. The others are rougher, and nearer interpolation.
+    jumps = (spread(choice.starts, len(mean), key) - 0.7) * (np.arange(choice.starts) > 0)[:, None]
+    starts = jnp.column_stack(
+        [mean + 1.5 * sd * jumps, np.resize(np.log([1e-1, 1e-6, 1e-3]), choice.starts)]
+    )
+    found = map_rows(
+        lambda start: minimise(levenberg_marquardt(radius=0.15), evaluate, start, box, 300),
+        starts,
+        cost=2**22,
+    )
+    best = found.point[jnp.argmin(found.value)]
+
+    def gradient(point: Array, data: Any) -> Array:
+        return jax.grad(lambda p: objective(p, _prepare(choice.kernel, *data))[0])(point)
+
+    return stationary(gradient, best, box.interior(best), data)[:-1]
+
+
+@compiled
+def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"]) -> Basis:
+    kernel, (rows, outputs) = choice.kernel, sample.y.shape
+    low, span = _domain(kernel, sample.inputs)
+    points = (sample.inputs - low) / span
+    knots = sample.order
+    if choice.rank < rows:
+        knots = knots[_farthest_rows(kernel, points[knots], choice.rank)]
+    hyper = kernel.given_hyper(span)
+    if hyper is not None:
+        hyper = jnp.tile(hyper, (outputs, 1))
+    elif not len(kernel.prior().mean):
+        hyper = jnp.zeros((outputs, 0), points.dtype)
+    else:
+        blocks = sample.order[_blocks(rows)]
+        hyper = map_rows(
+            lambda parts: _tune(choice, (points[blocks], parts[0][blocks], parts[1][blocks]), key),
+            (sample.y.T, sample.sigma.T),
+            cost=100 * blocks.size * blocks.shape[1],
+        )
+    return Basis(low, span, points[knots], knots, hyper, choice)

@@ -1,0 +1,1 @@
+Summary=summarise_fit=summarise_emulator=None
