@@ -1,11 +1,9 @@
-"""Precision, tracing, keys and compilation: how the package meets JAX."""
+"""Precision, tracing, keys and small array helpers."""
 
-import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -15,10 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 # Checked arguments stay in NumPy unless traced, as every eager JAX operation compiles a program.
 Values: TypeAlias = Any
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-PROGRAMS_KEPT = 8
 
 
 def float_type() -> np.dtype:
@@ -62,38 +57,6 @@ def key_data(key: int | PRNGKeyArray) -> UInt32[Values, "2"]:
         if words.dtype == np.uint32 and words.ndim == 1 and len(words) >= 2:
             return words[-2:]
     raise TypeError(f"key must be an int or a single JAX random key, not {key!r}.")
-
-
-def as_key(words: UInt32[Array, "2"]) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Like `equinox.filter_jit`, with exact matrix products and a bounded cache.
-
-    JAX keeps thousands of programs for a function that stays alive. Here each set of static
-    arguments gets a function of its own, so forgetting it frees the program and the simulator.
-    """
-
-    @functools.lru_cache(PROGRAMS_KEPT)
-    def specialise(structure: Any, constants: tuple[Any, ...]) -> Callable[..., Result]:
-        def call(arrays: list[Any]) -> Result:
-            leaves = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
-            positional, named = jax.tree.unflatten(structure, leaves)
-            with jax.default_matmul_precision("highest"):
-                return function(*positional, **named)
-
-        call.__name__ = function.__name__
-        return jax.jit(call)
-
-    @functools.wraps(function)
-    def dispatch(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-        leaves, structure = jax.tree.flatten((positional, named))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return specialise(structure, constants)(arrays)
-
-    return dispatch
 
 
 def map_rows(function: Callable[[Any], Result], rows: PyTree, cost: int) -> Result:

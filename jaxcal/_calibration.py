@@ -11,7 +11,8 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from . import _diagnostics
-from ._arrays import Values, compiled, float_type, is_traced, key_data, known
+from ._arrays import Values, float_type, is_traced, key_data, known
+from ._compile import compiled
 from ._checks import MAX_STARTS, check_count, check_option, quoted, rows_text, warn
 from ._emulator import Emulator
 from ._estimate import Estimate, default_starts, estimate
@@ -38,6 +39,15 @@ class Query(NamedTuple):
     x: Float[Values, "n p"]
     model: Model | None
     with_discrepancy: bool
+    first_row: Values | None = None  # where `x` starts in the model's design, if it is a part
+
+    def window(self, first: int, rows: int) -> "Query":
+        """The same for some of the rows. A function still gets its whole design."""
+        some = slice(first, first + rows)
+        if isinstance(self.model, EmulatedModel):
+            model = dataclasses.replace(self.model, x=self.model.x[some])
+            return self._replace(x=self.x[some], model=model)
+        return self._replace(x=self.x[some], first_row=np.int32(first))
 
 
 class Calibration(eqx.Module):
@@ -122,7 +132,10 @@ class Calibration(eqx.Module):
         if (model := query.model) is not None:
             if isinstance(model, EmulatedModel):
                 model = dataclasses.replace(self._model, x=model.x)  # a replicate has its own
-            total += model(self._estimate.theta)
+            values = model(self._estimate.theta)
+            if query.first_row is not None:
+                values = jax.lax.dynamic_slice_in_dim(values, query.first_row, len(query.x))
+            total += values
         if query.with_discrepancy and self._discrepancy is not None:
             total += self._discrepancy(query.x)
         return total
@@ -163,7 +176,7 @@ def bind_to_field(simulator: Function | Emulator, field: Field, space: Space, x:
     return bind_simulator(simulator, field, space, x, field.x[: field.shape[0]])
 
 
-def _choose_discrepancy(
+def choose_discrepancy(
     smoother: Smoother | None, field: Field, space: Space
 ) -> tuple[Choice | None, list[str]]:
     if smoother is None or not field.has_inputs:
@@ -239,7 +252,7 @@ def calibrate(
         check_smoother("discrepancy", discrepancy)
     field, space, words = read_field(x, y, weights, sigma), read_space(bounds, init), key_data(key)
     starts = _check_search(field, space, starts, optimizer)
-    choice, notes = _choose_discrepancy(discrepancy, field, space)
+    choice, notes = choose_discrepancy(discrepancy, field, space)
     model = bind_to_field(simulator, field, space, x)
 
     found = raising(model.black_box, lambda: estimate(model, space, field, starts, optimizer, words))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._arrays import Values, compiled, epsilon, float_type, key_data, known, magnitude, safe_sqrt
+from ._arrays import Values, epsilon, float_type, key_data, known, magnitude, safe_sqrt
+from ._compile import compiled
 from ._checks import check_count, quoted, warn
 from ._parameters import read_theta
 from ._runs import Runs, read_runs

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from ._arrays import Values, compiled, finite_or_zero, magnitude, map_rows
+from ._arrays import Values, finite_or_zero, magnitude, map_rows
+from ._compile import compiled
 from ._field import Field
 from ._optimize.implicit import stationary
 from ._optimize.least_squares import Target, search
@@ -40,10 +41,10 @@ def default_starts(space: Space) -> int:
     return 1 if space.flags("open").all() else min(12 + 8 * len(space.free), 200)
 
 
-def _candidates(space: Space, count: int, key: UInt32[Values, "2"]) -> Float[Array, "c free"]:
+def candidates(space: Space, count: int, key: UInt32[Values, "2"]) -> Float[Array, "c free"]:
     """Points that fill the box, led by `init`. Where it is open, they scatter around `init`."""
     box, init = space.box(), space.point(space.init)
-    unit = spread(1 if count == 1 and space.has_init else CANDIDATES_PER_START * count, len(init), key)
+    unit = spread(count, len(init), key)
     points = box.lower + unit * (box.upper - box.lower)
     if space.flags("open").any():
         around = init + (2 * unit - 1) * box.width(init) / 2
@@ -76,7 +77,8 @@ def estimate(
     curve = as_curve(frozen_model, frozen_space)
     target = Target(frozen.y.ravel(), jnp.sqrt(frozen.weights).ravel() / scale)
     cost = lane_cost(model, field.y.size, len(space.free))
-    found = search(curve, target, _candidates(frozen_space, starts, key), starts, optimizer, cost)
+    count = 1 if starts == 1 and space.has_init else max(CANDIDATES_PER_START * starts, 64)
+    found = search(curve, target, candidates(frozen_space, count, key), starts, optimizer, cost)
     outputs = map_rows(curve.values, found.point, cost)
     distances = jnp.mean((target.root_weights * (outputs - outputs[0])) ** 2, axis=1)
 

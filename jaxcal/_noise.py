@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import Values, compiled, epsilon, magnitude, safe_sqrt
+from ._arrays import Values, epsilon, magnitude, map_rows, safe_sqrt
+from ._compile import compiled
 from ._field import Field
 
 
@@ -76,3 +78,24 @@ def estimate_noise(
         rows = jnp.where(from_repeats & (share < 1), pure_rows, rows)
     sd = safe_sqrt(variance)
     return Noise(scale * sd, freedom, from_repeats, leftover, rows / jnp.where(sd > 0, sd, 1))
+
+
+@compiled
+def local_level(field: Field, noise: Noise, x: Float[Values, "g p"], wild: bool) -> Array:
+    """The noise's standard deviation at new inputs, from the nearest field data.
+
+    With `wild` it follows the residuals of enough neighbours to average, otherwise `sigma`.
+    """
+    if not field.has_inputs:
+        return noise.sd * field.sigma.reshape(field.shape)[:1]
+    variances = (field.sigma * (noise.standardised if wild else 1))[field.order] ** 2
+    rows, is_factor = len(variances), np.array(field.layout.level_counts) > 0
+    span = magnitude(field.x - field.x.min(axis=0), axis=0)
+    neighbours = min(rows, max(round(rows ** (2 / 3)), 15)) if wild else 1
+
+    def at(point: Array) -> Array:
+        gaps = field.x[field.order] - point
+        distances = jnp.sum(jnp.where(is_factor, gaps != 0, gaps / span) ** 2, axis=1)
+        return jnp.sqrt(variances[jax.lax.top_k(-distances, neighbours)[1]].mean(axis=0))
+
+    return noise.sd * map_rows(at, x, cost=field.x.size)

@@ -15,8 +15,10 @@ class State(NamedTuple):
     best: Minimum
     gradient: Float[Array, " d"]  # at the best point, like the curvature
     curvature: Float[Array, "d d"]
+    gauss_newton: Float[Array, "d d"]
     damping: Float[Array, ""]
     quiet: Int[Array, ""]  # steps taken since the gain left fell below the rounding
+    kinked: Bool[Array, ""]
 
 
 def _times(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -71,6 +73,26 @@ def _secant_update(curvature: Array, step: Array, change: Array) -> Float[Array,
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)
 
 
+def _secant_helps(state: State, local: Local, taken: Array, measurable: Array) -> Bool[Array, ""]:
+    """Whether Gauss-Newton missed a quadratic term, as it does when the residuals are large.
+
+    In a curved valley it misses a quartic term instead, and secant updates would only slow it.
+    """
+    gained = state.best.value - local.value
+    missed = jnp.abs(gained - _gain(state.gauss_newton, state.gradient, taken))
+    higher_order = jnp.abs(gained + jnp.sum((local.gradient + state.gradient) * taken) / 2)
+    quadratic = (missed > 0.1 * jnp.abs(gained)) & (higher_order < 0.1 * missed)
+    return (quadratic | ~measurable) & (gained < 0.2 * state.best.value)
+
+
+def _crossed_kink(state: State, local: Local, taken: Array, box: Box) -> Bool[Array, ""]:
+    """Whether the gradient jumped, over a very short step, far more than a smooth one could."""
+    width = box.width(state.best.point)
+    jump = jnp.max(jnp.abs((local.gradient - state.gradient) * width))
+    smooth = jnp.max(_times(jnp.abs(state.gauss_newton), jnp.abs(taken)) * width)
+    return (jump > 10 * smooth) & (jnp.max(jnp.abs(taken) / width) < 1e-3)
+
+
 def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtraArgs:
     """Damped Newton steps that stay in a box, at one evaluation a step.
 
@@ -82,7 +104,8 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
     def init(params: Any) -> State:
         identity = jnp.eye(len(params), dtype=params.dtype)
         zero = jnp.zeros((), params.dtype)
-        return State(unvisited(params), jnp.zeros_like(params), identity, zero, jnp.int32(0))
+        best, gradient = unvisited(params), jnp.zeros_like(params)
+        return State(best, gradient, identity, identity, zero, jnp.int32(0), best.converged)
 
     def update(
         updates: Any, state: Any, params: Any = None, **context: Any
@@ -98,15 +121,15 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         measurable = predicted > local.rounding
         ratio = jnp.where(measurable, gained / predicted, 1)
 
-        curvature = _secant_update(state.curvature, taken, updates - state.gradient)
-        curvature = jnp.where(first | ~usable | ~measurable, state.curvature, curvature)
+        secant = _secant_update(state.curvature, taken, updates - state.gradient)
+        curvature = jnp.where(first | ~usable | ~measurable, state.curvature, secant)
+        gauss_newton, kinked = state.gauss_newton, state.kinked
         if local.curvature is not None:
-            modelled = -_gain(local.curvature, updates, -taken)
-            trusted = jnp.abs(modelled - gained) < 0.1 * jnp.abs(gained)
-            reset = first | (gained > 0.2 * state.best.value) | (trusted & measurable)
-            # A step that fails with the value many times larger says little about this spot.
-            curvature = jnp.where(local.value > 2 * state.best.value, state.curvature, curvature)
-            curvature = jnp.where(accepted & reset, local.curvature, curvature)
+            kinked |= usable & measurable & ~first & _crossed_kink(state, local, taken, box)
+            learnt = kinked | (_secant_helps(state, local, taken, measurable) & ~first)
+            plain = jnp.where(accepted, local.curvature, state.curvature)
+            curvature = jnp.where(learnt, curvature, plain)
+            gauss_newton = jnp.where(accepted, local.curvature, gauss_newton)
         point, value, gradient = choose(
             accepted,
             (params, local.value, updates),
@@ -143,6 +166,7 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         settled = (gain_left >= 0) & (gain_left <= context["tolerance"])
         converged = jnp.isfinite(value) & (settled | stalled | (quiet > 4))
         best = Minimum(point, value, converged)
-        return proposal - params, State(best, gradient, curvature, damping, quiet)
+        state = State(best, gradient, curvature, gauss_newton, damping, quiet, kinked)
+        return proposal - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import PROGRAMS_KEPT, Values, float_type, is_traced
+from .._arrays import Values, float_type, is_traced
+from .._compile import PROGRAMS_KEPT
 from .._checks import quoted
 from .._inputs import Layout
 from .._parameters import Space, structure
@@ -21,7 +22,7 @@ from .black_box import BlackBox
 from .derivatives import Mode, detect_mode, differentiate
 from .outputs import by_name, check_shape
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -239,7 +240,7 @@ def _trace(
 
 def _explain(error: Exception, names: tuple[Any, ...] | None) -> str | None:
     causes = (error, error.__cause__, error.__context__)
-    if any(isinstance(cause, _UNTRACEABLE) for cause in causes) or "immutable" in str(error):
+    if any(isinstance(cause, UNTRACEABLE) for cause in causes) or "immutable" in str(error):
         return (
             "JAX cannot trace the simulator: it uses NumPy, SciPy or Python control flow on its "
             "arguments. Write it with jax.numpy, wrap it in jaxcal.black_box(simulator), or run "

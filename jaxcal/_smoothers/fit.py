@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import Values, compiled, magnitude, map_rows
+from .._arrays import Values, magnitude, map_rows
+from .._compile import compiled
 from .._checks import check_memory
 from .._optimize.implicit import stationary
 from .kernel import Choice

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays import Values, compiled, epsilon, magnitude, map_rows
+from .._arrays import Values, epsilon, magnitude, map_rows
+from .._compile import compiled
 from .kernel import Choice
 from .surface import Basis, jitter
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import Values, compiled, epsilon, magnitude, map_rows
+from .._arrays import Values, epsilon, magnitude, map_rows
+from .._compile import compiled
 from .._optimize.driver import Box, Local, minimise
 from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
@@ -135,7 +136,8 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
 
 
 @compiled
-def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"]) -> Basis:
+def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"] | None) -> Basis:
+    """Without a key nothing is tuned, so the basis does not depend on the response."""
     kernel, (rows, outputs) = choice.kernel, sample.y.shape
     low, span = _domain(kernel, sample.inputs)
     points = (sample.inputs - low) / span
@@ -143,10 +145,8 @@ def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"]) -> Bas
     if choice.rank < rows:
         knots = knots[_farthest_rows(kernel, points[knots], choice.rank)]
     hyper = kernel.given_hyper(span)
-    if hyper is not None:
-        hyper = jnp.tile(hyper, (outputs, 1))
-    elif not len(kernel.prior().mean):
-        hyper = jnp.zeros((outputs, 0), points.dtype)
+    if hyper is not None or key is None or not len(kernel.prior().mean):
+        hyper = jnp.tile(kernel.prior().mean if hyper is None else hyper, (outputs, 1))
     else:
         blocks = sample.order[_blocks(rows)]
         hyper = map_rows(

@@ -1,0 +1,65 @@
+"""The shape of the loss around its minimum: rival minima, and directions the data cannot see."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import Values, epsilon
+from ._compile import compiled
+from ._estimate import Estimate
+from ._field import Field
+from ._noise import Noise
+from ._parameters import Space
+
+
+class Geometry(NamedTuple):
+    """Sums of squares here are weighted and divided by the squared `Estimate.scale`."""
+
+    variance: Float[Array, ""]  # of a typical weighted observation
+    distinct: Bool[Array, " s"]  # which ends of the search are minima of their own
+    margins: Float[Array, " s"]  # how far each is behind the best, in standard errors
+    weak: Float[Array, "free free"]  # projects onto directions that noise could carry across the box
+    flat: Bool[Array, " free"]  # parameters that can change without changing the fit at all
+
+
+@compiled
+def geometry(
+    estimate: Estimate, field: Field, space: Space, noise: Noise, extra_variance: Values
+) -> Geometry:
+    """`extra_variance` is what may perturb each observation besides the noise."""
+    size, (points, losses, distances) = field.y.size, estimate.minima
+    variances = field.weights * (noise.sd * field.sigma / estimate.scale) ** 2
+    resolution = size * (16 * epsilon()) ** 2 + 100 * size * epsilon() * losses[0]
+    variance = jnp.mean(variances) + resolution
+
+    box = space.box()
+    width = box.width(points[0])
+    rows = estimate.jacobian * width * (jnp.sqrt(field.weights.T) / estimate.scale)[:, :, None]
+    rows = rows.reshape(size, -1)
+    information = rows.T @ rows
+
+    steps = (points[:, None] - points) / width
+    apart = jnp.sum((steps @ information) * steps, axis=-1) + size * jnp.abs(losses[:, None] - losses)
+    same = apart <= 0.1 * variance + 16 * epsilon() * steps**2 @ jnp.diagonal(information)
+    distinct = jnp.isfinite(losses) & ~jnp.any(jnp.tril(same, -1), axis=1)
+    largest = jnp.max(variances + field.weights * extra_variance) + resolution
+    # Each minimum also moves with the noise, which gains about one variance for each parameter.
+    error = 2 * jnp.sqrt(size * distances * largest) + len(width) ** 0.5 * largest
+    margins = size * (losses - losses[0]) / error
+
+    # Flatness is judged with unit columns, so that it does not depend on the bounds.
+    norms = jnp.sqrt(jnp.diagonal(information))
+    unseen = norms <= 16 * epsilon()
+    unit = jnp.where(unseen, 0, 1 / norms)
+    bounded = ~space.flags("open")
+    reach = jnp.where(bounded, 1, epsilon() ** -0.5)
+    values, vectors = jnp.linalg.eigh(
+        jnp.stack([information * unit[:, None] * unit, information * reach[:, None] * reach])
+    )
+    null = (vectors[0] * (values[0] < 16 * len(width) * epsilon())) @ vectors[0].T
+    flat = jnp.diagonal(null) > 1e-4
+    weak = (vectors[1] * (values[1] < 4 * variance)) @ vectors[1].T * (bounded[:, None] & bounded)
+    along = jnp.where(unseen, 1, unit)[:, None] * jnp.where(flat[:, None], null, 0)
+    along = along / jnp.maximum(jnp.max(jnp.abs(along), axis=0), epsilon() ** 2)
+    return Geometry(variance, distinct, margins, weak + along, flat)

@@ -1,0 +1,1 @@
+"""Draw one replicate, refit it, run replicates in batches, and turn them into intervals."""

@@ -1,0 +1,68 @@
+"""A bootstrap test of the hypothesis that the simulator is exact at some theta."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._arrays import Values, epsilon, map_rows, tiny
+from .._calibration import Calibration
+from .._compile import compiled
+from .._noise import influence
+from .._simulators.emulated import EmulatedModel
+from .._smoothers.kernel import Choice
+from .._smoothers.spectrum import Spectrum, decompose
+from .._smoothers.surface import Sample
+from .._smoothers.tuning import build_basis
+from .emulator_error import posterior_sampler
+from .noise import noise_sampler
+from .stream import Stream
+
+NULL_DRAWS = 999
+_RUNGS = np.array([0, 2, 6, 14, 30])
+
+
+def _smoothness(spectrum: Spectrum, residual: Float[Array, " n"]) -> Float[Array, " rungs"]:
+    """How much of the residuals is smooth, for a ladder of smoothers from the trend upwards."""
+    weighted = residual / spectrum.sigma
+    trend = weighted @ spectrum.trend
+    scores = (weighted - spectrum.trend @ trend) @ spectrum.vectors
+    smoothing = spectrum.values[_RUNGS[_RUNGS < len(scores)], None] + 1e-6 * spectrum.values[0]
+    kept = spectrum.values / (spectrum.values + smoothing + epsilon())
+    smooth = jnp.sum(trend**2) + jnp.append(kept @ scores**2, 0)
+    # The cube root makes these ratios of squares nearly normal, and so comparable.
+    return jnp.cbrt(smooth / (jnp.sum(weighted**2) + tiny()))
+
+
+@compiled
+def p_value(fit: Calibration, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> Array:
+    """The share of data sets without a discrepancy whose residuals look at least as smooth.
+
+    The smoothers are not tuned to the residuals, which would favour the observed ones. Theta is
+    refitted to first order, and an emulator's error counts as part of the null hypothesis.
+    """
+    field, estimate, model = fit._field, fit._estimate, fit._model
+    basis = build_basis(choice, Sample(field.x, field.y, field.sigma, field.order), None)
+    spectra = decompose(basis, field.x, field.sigma)
+    noise = noise_sampler(fit, adjusted=True, wild=wild)
+    emulator = posterior_sampler(fit) if isinstance(model, EmulatedModel) else None
+    jacobian = estimate.jacobian * fit._space.box().interior(estimate.minima.points[0])
+    response = influence(jacobian, field.weights)
+
+    def measure(residual: Array) -> Array:
+        return jax.vmap(_smoothness)(spectra, residual.T / estimate.scale).ravel()
+
+    def null(number: Array) -> Array:
+        stream = Stream(key, number, noise.words + (0 if emulator is None else emulator.words))
+        errors = noise.draw(stream)[0]
+        if emulator is not None and isinstance(model, EmulatedModel):
+            drawn = emulator.family.model(model, emulator.draw(stream))
+            errors += drawn(estimate.theta) - model(estimate.theta)
+        return measure(errors - (jacobian @ jnp.tensordot(errors.T, response, 2)).T)
+
+    # These numbers are past those of any replicate.
+    draws = map_rows(null, jnp.arange(NULL_DRAWS, dtype=jnp.int32) + 2**30, cost=8 * field.y.size)
+    every = jnp.vstack([measure(estimate.residual), draws])
+    scores = jnp.max((every - every.mean(axis=0)) / (every.std(axis=0) + 1e-3), axis=1)
+    exact = jnp.max(jnp.abs(estimate.residual)) <= 100 * epsilon() * estimate.scale
+    return jnp.where(exact, 1, jnp.mean(~(scores < scores[0]), dtype=scores.dtype))

@@ -1,0 +1,104 @@
+"""Find a replicate's global minimum without repeating the whole search."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import epsilon, map_rows
+from .._calibration import Calibration
+from .._emulator import Emulator
+from .._estimate import candidates
+from .._geometry import geometry
+from .._optimize.driver import Minimum, choose, unvisited
+from .._optimize.least_squares import Curve, Target, objective, refine
+from .stream import Stream
+import os
+
+_MOST_RIVALS = 12
+_POOL, _SCREENED = 32, int(os.environ.get("SCR", 2))
+_EFFORT = 500
+
+
+class Refitter(eqx.Module):
+    """A replicate starts from each minimum of the first search that could still win.
+
+    Where the loss has a weak direction, one more start is thrown far along it. Where there is
+    any such doubt, or an emulator that changes, the best points of a pool are tried as well.
+    """
+
+    rivals: Float[Array, "s free"]  # the live ones first
+    pool: Float[Array, "c free"]
+    throw: Float[Array, "free free"]
+    slots: Int[Array, " slots"]  # which of [thrown, screened, rivals] to run, the live ones first
+    live_rivals: Int[Array, ""]
+    live_slots: Int[Array, ""]
+    variance: Float[Array, ""]
+    flat: Bool[Array, " free"]
+    precision: float = eqx.field(static=True)  # of theta, in standard errors
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+
+    @property
+    def words(self) -> int:
+        return len(self.throw) + len(self.slots) + 1
+
+    def __call__(self, curve: Curve, target: Target, stream: Stream) -> Minimum:
+        several, size = self.live_slots > 1, len(self.throw)
+
+        def screen() -> Array:
+            values = map_rows(lambda p: objective(curve.values(p), target), self.pool, len(target.y))
+            return self.pool[jax.lax.top_k(-values, _SCREENED)[1]]
+
+        screened = jax.lax.cond(several, screen, lambda: self.pool[:_SCREENED])
+        origin = self.rivals[(stream.uniform() * self.live_rivals).astype(jnp.int32)]
+        thrown = origin + self.throw @ stream.normal(size)
+        starts = jnp.concatenate([thrown[None], screened, self.rivals])[self.slots]
+        # Starts race at a loose tolerance, and only the winner is polished. Ties go to the
+        # thrown start, or else at random, so replicates spread over equally good answers.
+        loose = 5e-4 * self.variance
+        handicaps = (4 * loose * stream.uniform(len(self.slots))).at[0].set(-4 * loose)[self.slots]
+
+        def attempt(index: Array, best: Minimum) -> Minimum:
+            polishing = ~several | (index == self.live_slots)
+            start = jnp.where(several & polishing, best.point, starts[index])
+            tolerance = jnp.where(polishing, self.precision**2 * self.variance / 2, loose)
+            found = refine(curve, target, start, self.optimizer, _EFFORT, tolerance, radius=4)
+            found = found._replace(value=found.value + handicaps[index])
+            return choose(polishing | (index == 0) | (found.value < best.value), found, best)
+
+        return jax.lax.fori_loop(0, self.live_slots + several, attempt, unvisited(self.rivals[0]))
+
+
+def refitter(fit: Calibration, adjusted: bool, rough: bool) -> Refitter:
+    """`rough` says that rows may be perturbed by as much as their residuals, not just the noise."""
+    estimate, space, emulated = fit._estimate, fit._space, isinstance(fit._simulator, Emulator)
+    extra = (estimate.residual / estimate.scale) ** 2 / 4 * rough
+    if isinstance(fit._simulator, Emulator):
+        # An emulator's errors move together, so they do not average out over the rows.
+        rmse = jnp.max(fit._simulator.cross_validate().rmse)
+        extra += (rmse / estimate.scale) ** 2 * len(extra) / 4
+    shape = geometry(estimate, fit._field, space, fit._noise, extra)
+    freedom = jnp.maximum(fit._noise.freedom.min(), 1)
+    # About the 99.99% point of Student's t, with room for the paper's smoother resampling world.
+    live = shape.distinct & (shape.margins < 4.5 * (1 + 4 / freedom + 40 / freedom**2))
+    live = live.at[0].set(True)
+    order = jnp.argsort(~live)[:_MOST_RIVALS]
+    rivals, is_weak = estimate.minima.points[order], jnp.any(jnp.abs(shape.weak) > epsilon())
+    doubtful = is_weak | (live.sum() > 1) | emulated
+    used = jnp.concatenate([is_weak[None], jnp.full(_SCREENED, doubtful), live[order]])
+    width = space.box().width(rivals[0])
+    pool = candidates(space, _POOL, np.zeros(2, np.uint32))
+    return Refitter(
+        rivals=rivals,
+        pool=pool,
+        throw=width[:, None] * shape.weak,
+        slots=jnp.argsort(~used),
+        live_rivals=live[order].sum(),
+        live_slots=used.sum(),
+        variance=shape.variance,
+        flat=shape.flat,
+        precision=1e-3 if adjusted else 1e-6,
+        optimizer=fit._optimizer,
+    )

@@ -1,0 +1,237 @@
+"""One bootstrap replicate: resample, then redo the method's three steps."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .._arrays import Values, float_type, map_rows
+from .._calibration import Calibration
+from .._compile import compiled
+from .._field import Field
+from .._noise import influence
+from .._optimize.least_squares import Target
+from .._parameters import Space
+from .._simulators.curve import Model, as_curve, lane_cost
+from .._simulators.emulated import EmulatedModel
+from .._smoothers.spectrum import decompose
+from .._smoothers.surface import Surface
+from .emulator_error import (
+    EmulatorDraw,
+    EmulatorFamily,
+    PosteriorSampler,
+    RefitSampler,
+    posterior_sampler,
+    refit_sampler,
+)
+from .noise import NoiseSampler, noise_sampler
+from .refit import Refitter, refitter
+from .resmooth import Resmoother, plausible_discrepancy, resmoother
+from .stream import Stream
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    adjusted: bool
+    resample_design: bool
+    noise: str
+
+
+class Replicate(NamedTuple):
+    theta: Float[Values, "*B d"]
+    converged: Bool[Values, "*B"]
+    loss: Float[Values, "*B"]
+    noise_sd: Float[Values, "*B q"]
+    new_noise: Float[Values, "*B q"]  # of a new observation, over the fit's noise level there
+    discrepancy: Float[Values, "*B q P"] | None
+    remainder: Float[Values, "*B q"] | None
+    emulator: EmulatorDraw | None
+
+
+class Resample(NamedTuple):
+    """A replicate's field data."""
+
+    y: Float[Array, "n q"]
+    rows: Int[Array, " n"] | None  # of the design that y belongs to, if they were resampled
+    target: Float[Array, "n q"]  # the same on the original design: what theta is fitted to
+    weights: Float[Array, "n q"]
+    noise: Float[Array, "n q"]
+    factor: Float[Array, " q"]
+
+
+class Plan(eqx.Module):
+    """All that replicates share."""
+
+    model: Model
+    space: Space
+    field: Field
+    scale: Float[Array, ""]
+    noise_sd: Float[Array, " q"]
+    leftover: Float[Array, "n q"]
+    reality: Float[Array, "n q"]
+    noise: NoiseSampler
+    emulator: PosteriorSampler | RefitSampler | None
+    refit: Refitter
+    smoother: Resmoother | None
+    # How much of the field data's and of the emulator's variation to apply: one, or zero.
+    sources: Float[Values, "2"]
+    scheme: Scheme
+
+    @property
+    def cost(self) -> int:
+        """The values that one replicate holds in memory."""
+        total = lane_cost(self.model, self.field.y.size, len(self.space.free)) + 4 * self.words
+        refitted = self.emulator.smoother if isinstance(self.emulator, RefitSampler) else None
+        for smoother in (self.smoother, refitted):
+            if smoother is not None and smoother.designs is not None:
+                total += 4 * smoother.designs.features.size
+        return total
+
+    @property
+    def words(self) -> int:
+        total = self.noise.words + self.refit.words + self.scheme.resample_design * len(self.reality)
+        if self.smoother is not None and self.scheme.adjusted:
+            total += self.reality.shape[1] * (self.smoother.choice.rank + 1)
+        return total + (0 if self.emulator is None else self.emulator.words)
+
+    def resample(self, stream: Stream) -> Resample:
+        field, rows = self.field, None
+        if self.scheme.resample_design and field.has_inputs:
+            rows = self.noise.rows(stream)
+        own_rows = None if self.scheme.adjusted else rows
+        noise, factor = self.noise.draw(stream, own_rows)
+        noise = self.sources[0] * noise
+        # Perturbing the data themselves keeps rival minima as close as the data say they are.
+        y = (field.y if self.scheme.adjusted else self.reality)[slice(None) if own_rows is None else rows] + noise
+        if rows is None:
+            return Resample(y, None, y, field.weights, noise, factor)
+        counts = jnp.zeros_like(field.y).at[rows].add(1)
+        counts = 1 + self.sources[0] * (counts - 1)
+        if self.scheme.adjusted:
+            # The mean of a row's copies has this much noise. The discrepancy keeps the real design.
+            mean_noise = noise * jax.lax.rsqrt(jnp.maximum(counts, 1))
+        else:
+            mean_noise = jnp.zeros_like(noise).at[rows].add(noise) / jnp.maximum(counts, 1)
+        return Resample(y, own_rows, self.reality + mean_noise, counts * field.weights, noise, factor)
+
+    def replicate(self, key: UInt32[Array, "2"], number: Int[Array, ""]) -> Replicate:
+        stream = Stream(key, number, self.words)
+        data, model, draw = self.resample(stream), self.model, None
+        if self.emulator is not None:
+            assert isinstance(model, EmulatedModel)
+            draw = jax.tree.map(lambda part: self.sources[1] * part, self.emulator.draw(stream))
+            model = self.emulator.family.model(model, draw)
+
+        curve = as_curve(model, self.space)
+        target = Target(data.target.ravel(), jnp.sqrt(data.weights).ravel() / self.scale)
+        found = self.refit(curve, target, stream)
+        at = slice(None) if data.rows is None else data.rows
+        residual = data.y - curve.values(found.point).reshape(data.y.shape)[at]
+        usable = jnp.isfinite(found.value + residual.sum())
+        residual = jnp.where(usable, residual, 0)
+
+        discrepancy, remainder = self._discrepancy(residual, data, stream)
+        squares = residual**2
+        if self.scheme.adjusted:
+            squares -= data.noise**2
+            noise_sd = self.noise_sd * data.factor
+        else:
+            standard = data.noise / self.noise.level[at]
+            noise_sd = self.noise_sd * jnp.sqrt(jnp.mean(standard**2, axis=0) / jnp.mean(self.noise.pool**2, axis=0))
+            noise_sd = jnp.where(self.noise_sd > 0, noise_sd, 0)
+        return Replicate(
+            theta=jnp.where(usable, self.space.report(found.point), jnp.nan),
+            converged=found.converged & usable,
+            loss=jnp.where(usable, jnp.maximum(jnp.mean(self.field.weights[at] * squares), 0), jnp.nan),
+            noise_sd=noise_sd,
+            new_noise=data.factor * self.noise.draw_one(stream),
+            discrepancy=discrepancy,
+            remainder=remainder,
+            emulator=draw,
+        )
+
+    def _discrepancy(
+        self, residual: Float[Array, "n q"], data: Resample, stream: Stream
+    ) -> tuple[Array | None, Array | None]:
+        if (smoother := self.smoother) is None:
+            return None, None
+        if not self.scheme.adjusted:
+            return smoother(residual, data.rows), None
+        normal = stream.normal(residual.shape[1], smoother.choice.rank + 1)
+        parts = (smoother.spectra, residual.T, self.leftover.T, self.noise_sd * data.factor, normal)
+        return map_rows(lambda p: plausible_discrepancy(smoother.choice, *p), parts, cost=0)
+
+
+def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
+    field, smoother = fit._field, None
+    if fit._discrepancy is not None:
+        basis = fit._discrepancy.basis
+        if scheme.resample_design and not scheme.adjusted:
+            smoother = compiled_resmoother(basis, field.x, field.sigma, True)
+        else:
+            # Calling this by itself reuses the program that `calibrate` compiled.
+            spectra = decompose(basis, field.x, field.sigma)
+            smoother = Resmoother(spectra, None, field.sigma, basis.choice)
+    reality, noise, emulator, refit = _samplers(fit, scheme)
+    sources = jax.device_put(np.ones(2, float_type()))
+    return Plan(
+        model=fit._model,
+        space=fit._space,
+        field=field,
+        scale=fit._estimate.scale,
+        noise_sd=fit._noise.sd,
+        leftover=fit._noise.leftover,
+        reality=reality,
+        noise=noise,
+        emulator=emulator,
+        refit=refit,
+        smoother=smoother,
+        sources=sources,
+        scheme=scheme,
+    )
+
+
+compiled_resmoother = compiled(resmoother)
+
+
+@compiled
+def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Any, ...]:
+    leftover, wild, emulator = fit._noise.leftover, scheme.noise == "wild", None
+    if scheme.adjusted and scheme.resample_design:
+        # Give back what smoothing took from the residuals along the simulator's own slopes, so
+        # that the estimate is the best fit to the reality that is resampled.
+        jacobian = fit._estimate.jacobian
+        shift = jnp.tensordot(leftover.T, influence(jacobian, fit._field.weights), 2)
+        leftover = leftover - (jacobian @ shift).T
+    if isinstance(fit._model, EmulatedModel):
+        emulator = (
+            posterior_sampler(fit) if scheme.adjusted else refit_sampler(fit, scheme.resample_design)
+        )
+    return (
+        fit._field.y - leftover,
+        noise_sampler(fit, scheme.adjusted, wild),
+        emulator,
+        refitter(fit, scheme.adjusted, rough=wild or scheme.resample_design),
+    )
+
+
+def as_calibration(fit: Calibration, family: EmulatorFamily | None, one: Replicate) -> Calibration:
+    """The fit with one replicate's estimates in the place of its own."""
+    model, discrepancy = fit._model, fit._discrepancy
+    if family is not None and one.emulator is not None:
+        assert isinstance(model, EmulatedModel)
+        model = family.model(model, one.emulator)
+    if discrepancy is not None:
+        discrepancy = Surface(discrepancy.basis, one.discrepancy, one.remainder)
+    return dataclasses.replace(
+        fit,
+        _model=model,
+        _discrepancy=discrepancy,
+        _estimate=fit._estimate._replace(theta=one.theta, converged=one.converged, loss=one.loss),
+        _noise=fit._noise._replace(sd=one.noise_sd),
+    )

@@ -1,0 +1,73 @@
+"""Smooth a replicate's data, with the smoothing chosen again and the hyperparameters held."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Values, map_rows
+from .._smoothers.kernel import Choice
+from .._smoothers.spectrum import (
+    Design,
+    Spectrum,
+    build_design,
+    choose_smoothing,
+    coefficients,
+    decompose,
+    decompose_design,
+    project,
+    smooth_again,
+)
+from .._smoothers.surface import Basis
+
+
+class Resmoother(eqx.Module):
+    """Fits the smoother again. A fixed design is decomposed once, a resampled one each time."""
+
+    spectra: Spectrum | None
+    designs: Design | None
+    sigma: Float[Array, "n q"]
+    choice: Choice = eqx.field(static=True)
+
+    def __call__(self, y: Float[Array, "n q"], rows: Int[Array, " n"] | None) -> Float[Array, "q P"]:
+        def output(parts: tuple[Any, ...]) -> Array:
+            y, spectrum, design, sigma = parts
+            if rows is not None:
+                design = Design(design.trend[rows], design.features[rows], design.cholesky)
+                spectrum = decompose_design(design, sigma[rows])
+            return smooth_again(self.choice, spectrum, y)
+
+        return map_rows(output, (y.T, self.spectra, self.designs, self.sigma.T), cost=0)
+
+
+def resmoother(basis: Basis, inputs: Values, sigma: Values, resample_design: bool) -> Resmoother:
+    if not resample_design:
+        return Resmoother(decompose(basis, inputs, sigma), None, sigma, basis.choice)
+    designs = jax.vmap(lambda hyper: build_design(basis, hyper, inputs))(basis.hyper)
+    return Resmoother(None, designs, sigma, basis.choice)
+
+
+def plausible_discrepancy(
+    choice: Choice,
+    spectrum: Spectrum,
+    residual: Float[Array, " n"],
+    leftover: Float[Array, " n"],
+    sd: Float[Array, ""],
+    normal: Float[Array, " r+1"],
+) -> tuple[Float[Array, " P"], Float[Array, ""]]:
+    """A smooth of the perturbed residuals, plus a draw of the bias that the smoothing may hide.
+
+    At one smoothing the two add up to a draw from Wahba's posterior. `residual` holds the
+    observed noise as well as the resampled, so the smoothing is chosen without the former.
+    Returns the coefficients and `Surface.remainder`.
+    """
+    centre = residual[0]
+    data = project(spectrum, residual - centre)
+    once = project(spectrum, residual - centre - leftover, data.scale)
+    log_smoothing = choose_smoothing(choice, spectrum, once, refinements=0)
+    root = jnp.exp(log_smoothing / 2)
+    # Rotating the draw makes it independent of the signs of the singular vectors.
+    bias = sd * root * (spectrum.rotation @ normal[1:])
+    return coefficients(spectrum, data, log_smoothing, bias).at[0].add(centre), sd / root * normal[0]
