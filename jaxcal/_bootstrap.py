@@ -184,8 +184,9 @@ class Bootstrap(eqx.Module):
         cost = 2**20 if box else cost + sum(a[0].size for a in jax.tree.leaves(self._replicates))
         shared = (function, self._fit, self._family, argument)
         size = min(max(2 ** int(np.log2(max(2**20 // cost, 1))), 1), 1024)
+        parallel = function in (_predict, _effect) and (model is None or model.thread_safe)
         result, error = watch(
-            box, lambda: run_batches(_apply, shared, self._replicates, size, parallel=box is None)
+            box, lambda: run_batches(_apply, shared, self._replicates, size, parallel=parallel)
         )
         if error is not None:
             warn(f"The simulator raised {error!r} in some replicates, which count as NaN.")
@@ -245,7 +246,7 @@ def _run(
 ) -> Replicate:
     size = batch_size or default_batch_size(plan.cost, devices)
     numbers = np.arange(count, dtype=np.int32)
-    parallel = plan.model.black_box is None  # the user's code may not be thread-safe
+    parallel = plan.model.thread_safe
     return run_batches(_replicate, (plan, key), numbers, size, devices, parallel, progress)
 
 

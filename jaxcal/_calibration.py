@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from . import _diagnostics
 from ._arrays import Values, float_type, is_traced, key_data, known
-from ._compile import compiled
 from ._checks import MAX_STARTS, check_count, check_option, quoted, rows_text, warn
+from ._compile import compiled
 from ._emulator import Emulator
 from ._estimate import Estimate, default_starts, estimate
 from ._field import Field, read_field

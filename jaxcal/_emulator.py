@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._arrays import Values, epsilon, float_type, key_data, known, magnitude, safe_sqrt
-from ._compile import compiled
 from ._checks import check_count, quoted, warn
+from ._compile import compiled
+from ._linalg import eigh
 from ._parameters import read_theta
 from ._runs import Runs, read_runs
 from ._simulators.emulated import EmulatedModel
@@ -208,12 +209,10 @@ def _reduce(y: Float[Values, "m q"], components: int | None) -> Reduction:
         return Reduction(offset, standard, jnp.diag(scale), jnp.zeros_like(offset))
     wide = y.shape[1] > y.shape[0]
     gram = standard @ standard.T if wide else standard.T @ standard
-    # Constant outputs would make eigenvalues tie, where eigenvectors have no derivative.
-    ladder = epsilon() * (jnp.trace(gram) + 1) * jnp.linspace(1, 2, len(gram))
-    values, vectors = jnp.linalg.eigh(gram + jnp.diag(ladder))
+    values, vectors = eigh(gram)
     values, vectors = values[::-1][:components], vectors[:, ::-1][:, :components]
     if wide:
-        vectors = standard.T @ vectors / jnp.sqrt(jnp.maximum(values, ladder[0]))
+        vectors = standard.T @ vectors / jnp.sqrt(jnp.maximum(values, epsilon() * (values[0] + 1)))
     vectors = vectors * jnp.where(jnp.cos(jnp.arange(len(vectors))) @ vectors < 0, -1, 1)
     scores = standard @ vectors
     remainder = safe_sqrt(jnp.mean((standard - scores @ vectors.T) ** 2, axis=0))

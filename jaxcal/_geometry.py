@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -9,6 +10,7 @@ from ._arrays import Values, epsilon
 from ._compile import compiled
 from ._estimate import Estimate
 from ._field import Field
+from ._linalg import eigh
 from ._noise import Noise
 from ._parameters import Space
 
@@ -54,7 +56,7 @@ def geometry(
     unit = jnp.where(unseen, 0, 1 / norms)
     bounded = ~space.flags("open")
     reach = jnp.where(bounded, 1, epsilon() ** -0.5)
-    values, vectors = jnp.linalg.eigh(
+    values, vectors = jax.vmap(eigh)(
         jnp.stack([information * unit[:, None] * unit, information * reach[:, None] * reach])
     )
     null = (vectors[0] * (values[0] < 16 * len(width) * epsilon())) @ vectors[0].T

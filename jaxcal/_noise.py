@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ._arrays import Values, epsilon, magnitude, map_rows, safe_sqrt
 from ._compile import compiled
 from ._field import Field
+from ._linalg import whitener
 
 
 class Noise(NamedTuple):
@@ -31,9 +32,8 @@ def influence(
     gram = jnp.tensordot(weighted, scaled, ((0, 1), (0, 1)))
     # The ridge makes a direction that the data cannot see use up no freedom.
     ridge = 16 * epsilon() * jnp.diagonal(gram) + epsilon() ** 2
-    root = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-    solved = jax.scipy.linalg.cho_solve((root, True), weighted.reshape(-1, len(gram)).T)
-    return solved.T.reshape(jacobian.shape) / unit
+    root = whitener(gram + jnp.diag(ridge))
+    return weighted @ root.T @ root / unit
 
 
 def _within_repeats(field: Field) -> tuple[Float[Array, "n q"], Float[Array, "n q"]]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import epsilon
+from .._linalg import pseudo_inverse
 
 
 def stationary(
@@ -48,4 +48,4 @@ def _inverse(hessian: Float[Array, "d d"], free: Bool[Array, " d"]) -> Float[Arr
     free = free & (diagonal > 0)
     scale = jnp.where(free, jax.lax.rsqrt(diagonal), 0)
     balanced = jnp.where(free[:, None] & free, hessian, 0) * scale[:, None] * scale
-    return jnp.linalg.pinv(balanced, rtol=16 * epsilon()) * scale[:, None] * scale
+    return pseudo_inverse(balanced) * scale[:, None] * scale

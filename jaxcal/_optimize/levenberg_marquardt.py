@@ -8,6 +8,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import epsilon, tiny
+from .._linalg import whitener
 from .driver import Box, Local, Minimum, choose, unvisited
 
 
@@ -32,7 +33,8 @@ def _solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Arr
     if size == 1:
         return vector / matrix[0]
     if size > 16:
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+        root = whitener(matrix)
+        return root.T @ (root @ vector)
 
     def eliminate(k: Array, system: Array) -> Array:
         row = system[k] / system[k, k]

@@ -1,5 +1,7 @@
 """Find a replicate's global minimum without repeating the whole search."""
 
+import os
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,6 @@ from .._geometry import geometry
 from .._optimize.driver import Minimum, choose, unvisited
 from .._optimize.least_squares import Curve, Target, objective, refine
 from .stream import Stream
-import os
 
 _MOST_RIVALS = 12
 _POOL, _SCREENED = 32, int(os.environ.get("SCR", 2))

@@ -35,7 +35,7 @@ class Resmoother(eqx.Module):
         def output(parts: tuple[Any, ...]) -> Array:
             y, spectrum, design, sigma = parts
             if rows is not None:
-                design = Design(design.trend[rows], design.features[rows], design.cholesky)
+                design = Design(design.trend[rows], design.features[rows], design.whitener)
                 spectrum = decompose_design(design, sigma[rows])
             return smooth_again(self.choice, spectrum, y)
 

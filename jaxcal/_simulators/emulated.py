@@ -29,6 +29,10 @@ class EmulatedModel(eqx.Module):
     def black_box(self) -> None:
         return None
 
+    @property
+    def thread_safe(self) -> bool:
+        return True
+
     def prepare(self) -> Callable[[Array], Float[Array, "n q"]]:
         along = self.surface.along(self.x)
         in_order = self.positions == tuple(range(len(self.positions)))

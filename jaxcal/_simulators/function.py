@@ -11,11 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import subjaxprs
 from jaxtyping import Array, Float
 
 from .._arrays import Values, float_type, is_traced
-from .._compile import PROGRAMS_KEPT
 from .._checks import quoted
+from .._compile import PROGRAMS_KEPT
 from .._inputs import Layout
 from .._parameters import Space, structure
 from .black_box import BlackBox
@@ -27,6 +28,10 @@ UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
+)
+_BLOCKING = frozenset(
+    "cholesky eig eigh fft geqrf hessenberg lu qr schur svd triangular_solve tridiagonal "
+    "tridiagonal_solve".split()
 )
 
 
@@ -83,6 +88,7 @@ class _Program:
     run: Callable[[Sequence[Any]], Array]  # of [theta, x, *arrays]
     mode: Mode
     black_box: BlackBox | None
+    thread_safe: bool
 
 
 class FunctionModel(eqx.Module):
@@ -99,6 +105,10 @@ class FunctionModel(eqx.Module):
     @property
     def black_box(self) -> BlackBox | None:
         return self.program.black_box
+
+    @property
+    def thread_safe(self) -> bool:
+        return self.program.thread_safe
 
     def prepare(self) -> Callable[[Array], Float[Array, "n q"]]:
         """The plain function of theta, which allows only the derivatives of `mode`."""
@@ -222,7 +232,7 @@ def _trace(
         return jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count])[0]
 
     if box is not None:
-        return _Program(run, "differences", box), constants
+        return _Program(run, "differences", box, False), constants
     blanks = [*specs, *(jax.ShapeDtypeStruct(jnp.shape(c), jnp.result_type(c)) for c in constants)]
     floats = [k for k, blank in enumerate(blanks) if jnp.issubdtype(blank.dtype, jnp.inexact)]
     detected: list[Mode] = []
@@ -235,7 +245,15 @@ def _trace(
         detected.append(detect_mode(of_floats, [values[k] for k in floats]))
 
     jax.eval_shape(detect, blanks)
-    return _Program(run, detected[0], None), constants
+    return _Program(run, detected[0], None, _is_thread_safe(jaxpr)), constants
+
+
+def _is_thread_safe(jaxpr: Any) -> bool:
+    """Python callbacks may not be, and operations that block XLA's threads can deadlock it."""
+    names = (equation.primitive.name for equation in jaxpr.eqns)
+    if any(name in _BLOCKING or name.endswith("callback") for name in names):
+        return False
+    return all(_is_thread_safe(inner) for inner in subjaxprs(jaxpr))
 
 
 def _explain(error: Exception, names: tuple[Any, ...] | None) -> str | None:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, UInt32
 
 from .._arrays import Values, magnitude, map_rows
-from .._compile import compiled
 from .._checks import check_memory
+from .._compile import compiled
+from .._linalg import column_whitener
 from .._optimize.implicit import stationary
 from .kernel import Choice
 from .spectrum import (
@@ -46,10 +46,9 @@ def direct_hat(
     reduced = reduce_design(build_design(basis, hyper, inputs), sigma)
     rank = len(basis.knots)
     penalty = jnp.exp(log_smoothing / 2) * jnp.eye(rank, dtype=reduced.features.dtype)
-    orthogonal, triangle = jnp.linalg.qr(jnp.concatenate([reduced.features, penalty]))
-    factor_map = solve_triangular(triangle, reduced.feature_map.T, trans="T").T
-    log_determinant = jnp.sum(jnp.log(jnp.diagonal(triangle) ** 2) - log_smoothing)
-    return Hat(reduced.trend, orthogonal[:-rank], reduced.trend_map, factor_map), log_determinant
+    root = column_whitener(jnp.concatenate([reduced.features, penalty])).T
+    hat = Hat(reduced.trend, reduced.features @ root, reduced.trend_map, reduced.feature_map @ root)
+    return hat, -jnp.sum(jnp.log(jnp.diagonal(root) ** 2) + log_smoothing)
 
 
 class Smoothed(NamedTuple):

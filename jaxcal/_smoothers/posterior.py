@@ -3,10 +3,10 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import Values, map_rows, tiny
+from .._linalg import whitener
 from .fit import direct_hat
 from .surface import Surface, jitter
 
@@ -37,8 +37,8 @@ def error_functions(
         )
         covariance = at_probes @ at_probes.T
         floor = 8 * jitter(len(probes)) * jnp.trace(covariance) / len(probes) + tiny()
-        root = jnp.linalg.cholesky(covariance + floor * jnp.eye(len(probes), dtype=full.dtype))
-        directions = solve_triangular(root, at_probes, lower=True).T
+        root = whitener(covariance + floor * jnp.eye(len(probes), dtype=full.dtype))
+        directions = (root @ at_probes).T
         missed = extended.unexplained(hyper, checks).sum() * jnp.exp(-log_smoothing)
         gain = (jnp.sum(at_checks**2) + missed) / (jnp.sum((at_checks @ directions) ** 2) + tiny())
         return full @ directions * jnp.sqrt(gain)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import Values, epsilon, magnitude, map_rows
 from .._compile import compiled
+from .._linalg import svd, whitener
 from .kernel import Choice
 from .surface import Basis, jitter
 
@@ -22,25 +22,24 @@ GRID_SIZE = 96
 class Design(NamedTuple):
     trend: Float[Array, "n p"]
     features: Float[Array, "n r"]
-    cholesky: Float[Array, "r r"]
+    whitener: Float[Array, "r r"]
 
 
 def build_design(basis: Basis, hyper: Float[Array, " h"], inputs: Float[Values, "n D"]) -> Design:
     points, rank = basis.unit(inputs), len(basis.knots)
     cross = basis.cross(hyper, points)
     gram = cross[basis.rows] if len(basis.rows) == rank else basis.cross(hyper, basis.knots)
-    root = basis.cholesky(gram)
+    root = basis.whitener(gram)
     # With the same jitter here, knots at all rows give exactly the full-rank smoother.
     cross = cross.at[basis.rows, jnp.arange(len(basis.rows))].add(jitter(rank))
-    return Design(basis.kernel.trend(points), solve_triangular(root, cross.T, lower=True).T, root)
+    return Design(basis.kernel.trend(points), cross @ root.T, root)
 
 
 def orthonormalise(trend: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
     """Orthonormal columns and the matrix that makes them. A redundant column becomes zero."""
     gram = trend.T @ trend
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    root = jnp.linalg.cholesky(gram + 4 * epsilon() * jnp.trace(gram) * identity)
-    mixing = solve_triangular(root, identity, lower=True).T
+    mixing = whitener(gram + 4 * epsilon() * jnp.trace(gram) * identity).T
     # One Newton-Schulz step sends lengths near one to one, and lengths near zero nearer zero.
     overlap = (trend @ mixing).T @ (trend @ mixing)
     mixing = mixing @ overlap @ (2.5 * identity - 1.5 * overlap)
@@ -60,13 +59,11 @@ def reduce_design(design: Design, sigma: Float[Values, " n"]) -> Reduced:
     trend, mixing = orthonormalise(design.trend / sigma[:, None])
     features = design.features / sigma[:, None]
     overlap = trend.T @ features
-    rank = len(design.cholesky)
-    to_knots = solve_triangular(design.cholesky, jnp.eye(rank, dtype=trend.dtype), lower=True).T
     return Reduced(
         trend,
         features - trend @ overlap,
-        jnp.pad(mixing, ((0, rank), (0, 0))),
-        jnp.concatenate([-mixing @ overlap, to_knots]),
+        jnp.pad(mixing, ((0, len(design.whitener)), (0, 0))),
+        jnp.concatenate([-mixing @ overlap, design.whitener.T]),
     )
 
 
@@ -85,7 +82,7 @@ class Spectrum(NamedTuple):
 
 def decompose_design(design: Design, sigma: Float[Values, " n"]) -> Spectrum:
     reduced = reduce_design(design, sigma)
-    vectors, singular, rotation = jnp.linalg.svd(reduced.features, full_matrices=False)
+    vectors, singular, rotation = svd(reduced.features)
     return Spectrum(
         sigma,
         reduced.trend,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Values, epsilon, map_rows, safe_sqrt
+from .._linalg import whitener
 from .kernel import Choice, Kernel
 
 
@@ -61,14 +62,13 @@ class Basis(eqx.Module):
     def columns(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, "n P"]:
         return jnp.concatenate([self.kernel.trend(points), self.cross(hyper, points)], axis=1)
 
-    def cholesky(self, gram: Float[Array, "r r"]) -> Float[Array, "r r"]:
-        return jnp.linalg.cholesky(gram + jitter(len(gram)) * jnp.eye(len(gram), dtype=gram.dtype))
+    def whitener(self, gram: Float[Array, "r r"]) -> Float[Array, "r r"]:
+        return whitener(gram + jitter(len(gram)) * jnp.eye(len(gram), dtype=gram.dtype))
 
     def unexplained(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, " n"]:
         """The kernel's variance that the knots cannot represent, as between two far-off knots."""
-        root = self.cholesky(self.cross(hyper, self.knots))
         inside = self.inside(points)
-        features = jax.scipy.linalg.solve_triangular(root, self.cross(hyper, inside).T, lower=True)
+        features = self.whitener(self.cross(hyper, self.knots)) @ self.cross(hyper, inside).T
         own = jax.vmap(lambda z: self.kernel.matrix(hyper, z[None], z[None])[0, 0])(inside)
         return jnp.maximum(own - jnp.sum(features**2, axis=0), 0)
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._arrays import Values, epsilon, magnitude, map_rows
 from .._compile import compiled
+from .._linalg import whitener
 from .._optimize.driver import Box, Local, minimise
 from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
@@ -73,6 +73,27 @@ def _prepare(kernel: Kernel, points: Array, y: Array, sigma: Array) -> tuple[Any
     return map_rows(block, (points, (y - y.mean()) / magnitude(y - y.mean()), sigma), cost=0)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _gaussian_terms(covariance: Array, y: Array, trace_moves: bool) -> tuple[Array, Array, Array]:
+    """yᵀ C⁻¹ y, log det C and the trace of C⁻¹, with a rule that saves most matrix products."""
+    root = whitener(covariance)
+    return jnp.sum((root @ y) ** 2), -2 * jnp.log(jnp.diagonal(root)).sum(), jnp.sum(root**2)
+
+
+@_gaussian_terms.defjvp
+def _(trace_moves: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (covariance, y), (change, y_change) = primals, tangents
+    root = whitener(covariance)
+    inverse, whitened = root.T @ root, root @ y
+    solved = whitened @ root
+    values = jnp.sum(whitened**2), -2 * jnp.log(jnp.diagonal(root)).sum(), jnp.trace(inverse)
+    return values, (
+        2 * solved @ y_change - jnp.sum(solved[:, None] * solved * change),
+        jnp.sum(inverse * change),
+        -jnp.sum(inverse @ inverse * change) if trace_moves else jnp.zeros_like(values[2]),
+    )
+
+
 def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple[Array, Array]:
     """-2 log restricted likelihood plus the prior, at the hyperparameters and log λ.
 
@@ -88,21 +109,18 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
         # Projecting the trend out and putting ones in its place leaves the contrasts' determinant.
         inner = trend.T @ image + (1 - smoothing) * jnp.eye(trend.shape[1], dtype=rest.dtype)
         half = trend @ (image - trend @ inner / 2).T
-        root = jnp.linalg.cholesky(gram - half - half.T + smoothing * identity, symmetrize_input=False)
-        pivots, rank = jnp.diagonal(root), jnp.round(jnp.sum(trend**2))
-        left = jnp.ones_like(rank)
-        if choice.is_discrepancy:
-            left = smoothing * (jnp.sum(solve_triangular(root, identity, lower=True) ** 2) - rank)
-        squares = jnp.sum(solve_triangular(root, rest, lower=True) ** 2)
-        return jnp.stack(
-            [len(rest) - rank, squares, 2 * jnp.log(pivots).sum(), left, jnp.sum(pivots**-2)]
+        squares, log_determinant, trace = _gaussian_terms(
+            gram - half - half.T + smoothing * identity, rest, choice.is_discrepancy
         )
+        rank = jnp.round(jnp.sum(trend**2))
+        left = smoothing * (trace - rank) if choice.is_discrepancy else jnp.ones_like(rank)
+        return jnp.stack([len(rest) - rank, squares, log_determinant, left, trace])
 
     freedom, squares, log_determinant, left, condition = map_rows(block, blocks, 0).sum(axis=0)
     mean, sd = choice.kernel.prior()
     value = freedom * jnp.log(squares + epsilon() ** 2) + log_determinant - 2 * jnp.log(left)
     value += jnp.sum(((hyper - mean) / sd) ** 2)
-    return value, 4 * epsilon() * (condition + jnp.abs(value))
+    return value, epsilon() * (condition + 4 * jnp.abs(value))
 
 
 def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
