@@ -262,7 +262,7 @@ def calibrate(
     if choice is not None:
         sample = Sample(field.x, found.residual, field.sigma, field.order)
         surface, smoothed = fit_surface(choice, sample, found.jacobian, words)
-        parts = (smoothed.leftover, smoothed.leverage, smoothed.extra)
+        parts = (smoothed.leftover, smoothed.noise_left, smoothed.extra)
     noise = estimate_noise(field, found.jacobian, found.residual, parts)
 
     fit = Calibration(

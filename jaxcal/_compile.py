@@ -27,7 +27,9 @@ def in_trace() -> bool:
 def _options(quick: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {}
+    options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+    if quick:
+        options["xla_backend_optimization_level"] = 0
     # Where XLA still has its older code generator, that compiles these programs in half the time.
     older = options | {"xla_cpu_use_fusion_emitters": False}
     try:

@@ -11,7 +11,7 @@ from ._arrays import Values, finite_or_zero, magnitude, map_rows
 from ._compile import compiled
 from ._field import Field
 from ._optimize.implicit import stationary
-from ._optimize.least_squares import Target, search
+from ._optimize.least_squares import search
 from ._optimize.starts import spread
 from ._parameters import Space
 from ._simulators.curve import Model, as_curve, lane_cost
@@ -75,7 +75,7 @@ def estimate(
     scale = magnitude(field.y)
     frozen_model, frozen_space, frozen = jax.lax.stop_gradient((model, space, field))
     curve = as_curve(frozen_model, frozen_space)
-    target = Target(frozen.y.ravel(), jnp.sqrt(frozen.weights).ravel() / scale)
+    target = frozen.target(frozen.y, frozen.weights)
     cost = lane_cost(model, field.y.size, len(space.free))
     count = 1 if starts == 1 and space.has_init else max(CANDIDATES_PER_START * starts, 64)
     found = search(curve, target, candidates(frozen_space, count, key), starts, optimizer, cost)

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from ._arrays import Values, float_type, known, namespace
+from ._arrays import Values, float_type, known, magnitude, namespace
 from ._checks import quoted, rows_text
 from ._columns import as_numbers, check_complete, check_same_rows, read_columns, stack
 from ._inputs import Layout, read_inputs, row_order
+from ._optimize.least_squares import Target
 
 
 class Field(eqx.Module):
@@ -27,11 +29,22 @@ class Field(eqx.Module):
     layout: Layout = eqx.field(static=True)
     outputs: tuple[Any, ...] | None = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)  # of y as given: rows, outputs
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def has_inputs(self) -> bool:
         return self.layout.kind != "none"
+
+    def target(self, y: Float[Array, "n q"], weights: Float[Array, "n q"]) -> Target:
+        """The least-squares problem for these or resampled data, scaled to a size near one."""
+        scale = magnitude(self.y)
+        typical = jnp.sqrt(jnp.mean(self.weights * (self.y / scale) ** 2))
+        return Target(y.ravel(), jnp.sqrt(weights).ravel() / scale, typical)
+
+    def sites(self) -> Int[Array, " n"]:
+        """Number the distinct inputs in sorted order. Repeats share a number."""
+        ordered = self.x[self.order]
+        numbers = jnp.cumsum(jnp.any(ordered[1:] != ordered[:-1], axis=1), dtype=jnp.int32)
+        return jnp.zeros_like(self.order).at[self.order[1:]].set(numbers)
 
     @property
     def output_names(self) -> tuple[Any, ...]:

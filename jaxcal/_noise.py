@@ -22,29 +22,30 @@ class Noise(NamedTuple):
     standardised: Float[Values, "n q"]
 
 
+def _balance(jacobian: Float[Array, "q n d"], weights: Float[Array, "n q"]) -> Float[Array, "d d"]:
+    """The matrix that makes the Jacobian's columns orthonormal under these weights."""
+    unit = magnitude(jacobian.reshape(-1, jacobian.shape[-1]), axis=0)
+    scaled = jacobian / unit
+    gram = jnp.tensordot(scaled * weights.T[:, :, None], scaled, ((0, 1), (0, 1)))
+    # The ridge makes a direction that the data cannot see use up no freedom.
+    ridge = 16 * epsilon() * jnp.diagonal(gram) + epsilon() ** 2
+    return whitener(gram + jnp.diag(ridge)).T / unit[:, None]
+
+
 def influence(
     jacobian: Float[Array, "q n d"], weights: Float[Array, "n q"]
 ) -> Float[Array, "q n d"]:
     """How much each observation moves each parameter, to first order."""
-    unit = magnitude(jacobian.reshape(-1, jacobian.shape[-1]), axis=0)
-    scaled = jacobian / unit
-    weighted = scaled * weights.T[:, :, None]
-    gram = jnp.tensordot(weighted, scaled, ((0, 1), (0, 1)))
-    # The ridge makes a direction that the data cannot see use up no freedom.
-    ridge = 16 * epsilon() * jnp.diagonal(gram) + epsilon() ** 2
-    root = whitener(gram + jnp.diag(ridge))
-    return weighted @ root.T @ root / unit
+    balance = _balance(jacobian, weights)
+    return (jacobian @ balance * weights.T[:, :, None]) @ balance.T
 
 
 def _within_repeats(field: Field) -> tuple[Float[Array, "n q"], Float[Array, "n q"]]:
-    """Each row less the mean of the rows at its x, and its share in that mean."""
-    ordered = field.x[field.order]
-    is_new = jnp.any(ordered[1:] != ordered[:-1], axis=1)
-    site = jnp.zeros_like(field.order).at[field.order[1:]].set(jnp.cumsum(is_new, dtype=jnp.int32))
-    precision, centred = field.sigma**-2, field.y - field.y[0]
+    """Each row less the mean of the rows at its x, and the share of its noise that this keeps."""
+    site, precision, centred = field.sites(), field.sigma**-2, field.y - field.y[0]
     pairs = jnp.stack([precision, precision * centred], axis=1)
     totals = jax.ops.segment_sum(pairs, site, len(site))[site]
-    return centred - totals[:, 1] / totals[:, 0], precision / totals[:, 0]
+    return centred - totals[:, 1] / totals[:, 0], 1 - precision / totals[:, 0]
 
 
 @compiled
@@ -54,18 +55,19 @@ def estimate_noise(
     residual: Float[Values, "n q"],
     smoothed: tuple[Array, Array, Array] | None,
 ) -> Noise:
-    """`smoothed` holds the discrepancy's leftover, leverage, and unsmoothed part of the Jacobian."""
-    leftover, leverage, rough = smoothed or (residual.T, 0, jacobian)
-    leftover = leftover.T
-    leverage = (leverage + jnp.sum(rough * influence(jacobian, field.weights), axis=-1)).T
+    """`smoothed` is the discrepancy's `leftover`, `noise_left`, and its `extra` for the Jacobian."""
+    leftover, kept, rough = smoothed or (residual.T, 1, jacobian)
+    # Fitting theta takes more of the noise, in the directions that the smoother left alone.
+    taken = jnp.sum((rough @ _balance(jacobian, field.weights)) ** 2, axis=-1) * field.weights.T
+    leftover, kept = leftover.T, (kept - taken).T
     scale = magnitude(residual, axis=0)
 
-    def spread(errors: Array, leverage: Array) -> tuple[Array, Array, Array]:
-        errors, freedom = errors / (field.sigma * scale), jnp.sum(1 - leverage, axis=0)
+    def spread(errors: Array, kept: Array) -> tuple[Array, Array, Array]:
+        errors, freedom = errors / (field.sigma * scale), jnp.sum(kept, axis=0)
         variance = jnp.sum(errors**2, axis=0) / jnp.maximum(freedom, 1e-3)
-        return variance, freedom, errors / jnp.sqrt(jnp.maximum(1 - leverage, 1e-2))
+        return variance, freedom, errors / jnp.sqrt(jnp.maximum(kept, 1e-2))
 
-    variance, freedom, rows = spread(leftover, leverage)
+    variance, freedom, rows = spread(leftover, kept)
     from_repeats = jnp.zeros_like(freedom, bool)
     if smoothed is not None:
         # Repeats show the noise whatever the smoother misses. Without a discrepancy, the usual
@@ -75,7 +77,7 @@ def estimate_noise(
         from_repeats = (pure_freedom >= jnp.clip(freedom / 2, 0.5, 20)) & (pure > 1e-6 * variance)
         variance = jnp.where(from_repeats, pure, variance)
         freedom = jnp.where(from_repeats, pure_freedom, freedom)
-        rows = jnp.where(from_repeats & (share < 1), pure_rows, rows)
+        rows = jnp.where(from_repeats & (share > 0), pure_rows, rows)
     sd = safe_sqrt(variance)
     return Noise(scale * sd, freedom, from_repeats, leftover, rows / jnp.where(sd > 0, sd, 1))
 

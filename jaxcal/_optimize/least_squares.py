@@ -28,6 +28,7 @@ class Target(NamedTuple):
 
     y: Float[Array, " n"]
     root_weights: Float[Array, " n"]
+    typical: Float[Array, ""]  # the size of a weighted y, which sets the rounding error
 
 
 def _off_bounds(point: Float[Array, " d"], box: Box) -> Float[Array, " d"]:
@@ -51,7 +52,7 @@ def refine(
     radius: float = 0.5,
 ) -> Minimum:
     """Find the local minimum near `start`, in at most `effort` Levenberg-Marquardt steps."""
-    typical = jnp.sqrt(jnp.mean((target.root_weights * target.y) ** 2))
+    typical = target.typical
 
     def evaluate(point: Array) -> Local:
         values, jacobian, pull = curve.linearise(_off_bounds(point, curve.box))
@@ -116,6 +117,6 @@ def search(
         found, rounds = carry
         return (rounds == 0) | ((rounds == 1) & ~found.converged[0] & jnp.isfinite(found.value[0]))
 
-    floor = jnp.mean((epsilon() * target.root_weights * target.y) ** 2)
+    floor = (epsilon() * target.typical) ** 2
     fresh = Minimum(starts, jnp.full(count, jnp.inf, starts.dtype), jnp.zeros(count, bool))
     return jax.lax.while_loop(unfinished, advance, (fresh, jnp.int32(0)))[0]

@@ -167,7 +167,9 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         stalled = ~accepted & (next_gain <= jnp.maximum(rounding, context["tolerance"]))
         settled = (gain_left >= 0) & (gain_left <= context["tolerance"])
         converged = jnp.isfinite(value) & (settled | stalled | (quiet > 4))
-        best = Minimum(point, value, converged)
+        # The last step is short and safe, so it is taken without another evaluation.
+        last = jnp.where(settled, jnp.clip(proposal, box.lower, box.upper), point)
+        best = Minimum(last, value - jnp.where(settled, next_gain, 0), converged)
         state = State(best, gradient, curvature, gauss_newton, damping, quiet, kinked)
         return proposal - params, state
 

@@ -1,7 +1,6 @@
 """Give each replicate an emulator of its own."""
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from .._smoothers.surface import Surface
 from .resmooth import Resmoother, resmoother
 from .stream import SCALE_WORDS, Stream
 
-PROBES = int(os.environ.get("PROBES", 96))
+PROBES = 64
 
 
 class EmulatorDraw(NamedTuple):
@@ -108,7 +107,7 @@ def posterior_sampler(fit: Calibration) -> PosteriorSampler:
     errors, expected = leave_one_out(smoothed)
     surprise = jnp.mean((errors / (expected + tiny())) ** 2, axis=1)
     kernel = model.surface.basis.kernel
-    freedom = max(len(inputs) - 1 - len(kernel.slopes), 1) / float(os.environ.get("FD", 4))
+    freedom = max(len(inputs) - 1 - len(kernel.slopes), 1) / 2
     columns = emulator._columns(fit._field.outputs, fit._field.shape[1])
     return PosteriorSampler(
         EmulatorFamily(*family),

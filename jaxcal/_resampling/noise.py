@@ -20,6 +20,7 @@ class NoiseSampler(eqx.Module):
     level: Float[Array, "n q"]  # each row's noise standard deviation
     order: Int[Array, " n"]
     rank: Int[Array, " n"]  # each row's place in that order
+    sites: Int[Array, " n"]
     freedom: Float[Array, " q"] | None  # None takes the estimated level as exact
     wild: bool = eqx.field(static=True)
 
@@ -30,6 +31,17 @@ class NoiseSampler(eqx.Module):
     def rows(self, stream: Stream) -> Int[Array, " n"]:
         """A resampled design. It takes another n words."""
         return self.order[stream.choice(len(self.pool), len(self.pool))]
+
+    def counts(self, stream: Stream, factor: Float[Array, ""]) -> Float[Array, "n 1"]:
+        """How often each row's site is drawn, over the mean. It takes another n words.
+
+        Repeats come and go together. Drawing fewer sites than there are makes up for the error in
+        the design's own variance, as `factor` does for the noise.
+        """
+        total, rows = self.sites.max() + 1, len(self.sites)
+        drawn = jnp.floor(jnp.maximum((total - 2) / jnp.maximum(factor, 1) ** 2, (total + 1) / 2))
+        picks = jnp.where(jnp.arange(rows) < drawn, total / drawn, 0)
+        return jnp.zeros_like(picks).at[stream.choice(total, rows)].add(picks)[self.sites, None]
 
     def draw(self, stream: Stream, rows: Int[Array, " n"] | None = None) -> tuple[Array, Array]:
         """Noise for the design, or for `rows` of it, and the factor by which it is scaled."""
@@ -68,7 +80,7 @@ def noise_sampler(fit: Calibration, adjusted: bool, wild: bool) -> NoiseSampler:
             pool = pool / jnp.maximum(safe_sqrt(jnp.mean(pool**2, axis=0)), 1e-6)
         freedom = jnp.maximum(freedom, 1)
     rank = jnp.zeros_like(field.order).at[field.order].set(jnp.arange(len(pool), dtype=jnp.int32))
-    return NoiseSampler(pool, level, field.order, rank, freedom, wild)
+    return NoiseSampler(pool, level, field.order, rank, field.sites(), freedom, wild)
 
 
 def _sandwich_freedom(fit: Calibration, errors: Float[Array, "n q"]) -> Float[Array, " q"]:

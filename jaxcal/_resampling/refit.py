@@ -1,6 +1,5 @@
 """Find a replicate's global minimum without repeating the whole search."""
 
-import os
 
 import equinox as eqx
 import jax
@@ -19,8 +18,8 @@ from .._optimize.least_squares import Curve, Target, objective, refine
 from .stream import Stream
 
 _MOST_RIVALS = 12
-_POOL, _SCREENED = 32, int(os.environ.get("SCR", 2))
-_EFFORT = 500
+_POOL, _SCREENED = 32, 2
+_RACE, _EFFORT = 8, 500
 
 
 class Refitter(eqx.Module):
@@ -36,6 +35,9 @@ class Refitter(eqx.Module):
     slots: Int[Array, " slots"]  # which of [thrown, screened, rivals] to run, the live ones first
     live_rivals: Int[Array, ""]
     live_slots: Int[Array, ""]
+    # Under an emulator's draws most starts end in one place, so after a few steps of each only
+    # the leader is finished. A batch would otherwise wait for its slowest lane at every start.
+    racing: Bool[Array, ""]
     variance: Float[Array, ""]
     flat: Bool[Array, " free"]
     precision: float = eqx.field(static=True)  # of theta, in standard errors
@@ -56,20 +58,22 @@ class Refitter(eqx.Module):
         origin = self.rivals[(stream.uniform() * self.live_rivals).astype(jnp.int32)]
         thrown = origin + self.throw @ stream.normal(size)
         starts = jnp.concatenate([thrown[None], screened, self.rivals])[self.slots]
-        # Starts race at a loose tolerance, and only the winner is polished. Ties go to the
-        # thrown start, or else at random, so replicates spread over equally good answers.
-        loose = 5e-4 * self.variance
-        handicaps = (4 * loose * stream.uniform(len(self.slots))).at[0].set(-4 * loose)[self.slots]
+        # Ties go to the thrown start, or else at random, so that replicates spread over answers
+        # that are equally good.
+        tie = 2e-3 * self.variance
+        handicaps = (tie * stream.uniform(len(self.slots))).at[0].set(-tie)[self.slots]
+        tolerance = self.precision**2 * self.variance / 2
 
         def attempt(index: Array, best: Minimum) -> Minimum:
-            polishing = ~several | (index == self.live_slots)
-            start = jnp.where(several & polishing, best.point, starts[index])
-            tolerance = jnp.where(polishing, self.precision**2 * self.variance / 2, loose)
-            found = refine(curve, target, start, self.optimizer, _EFFORT, tolerance, radius=4)
+            finishing = index == self.live_slots
+            start = jnp.where(finishing, best.point, starts[index])
+            effort = jnp.where(self.racing & ~finishing, _RACE, _EFFORT)
+            found = refine(curve, target, start, self.optimizer, effort, tolerance, radius=4)
             found = found._replace(value=found.value + handicaps[index])
-            return choose(polishing | (index == 0) | (found.value < best.value), found, best)
+            return choose(finishing | (found.value < best.value), found, best)
 
-        return jax.lax.fori_loop(0, self.live_slots + several, attempt, unvisited(self.rivals[0]))
+        passes = self.live_slots + self.racing
+        return jax.lax.fori_loop(0, passes, attempt, unvisited(self.rivals[0]))
 
 
 def refitter(fit: Calibration, adjusted: bool, rough: bool) -> Refitter:
@@ -98,8 +102,9 @@ def refitter(fit: Calibration, adjusted: bool, rough: bool) -> Refitter:
         slots=jnp.argsort(~used),
         live_rivals=live[order].sum(),
         live_slots=used.sum(),
+        racing=~shape.flat.any() & (emulated and adjusted and fit._optimizer is None),
         variance=shape.variance,
         flat=shape.flat,
-        precision=1e-3 if adjusted else 1e-6,
+        precision=0.02 if adjusted else 1e-5,
         optimizer=fit._optimizer,
     )

@@ -14,7 +14,6 @@ from .._calibration import Calibration
 from .._compile import compiled
 from .._field import Field
 from .._noise import influence
-from .._optimize.least_squares import Target
 from .._parameters import Space
 from .._simulators.curve import Model, as_curve, lane_cost
 from .._simulators.emulated import EmulatedModel
@@ -70,7 +69,6 @@ class Plan(eqx.Module):
     model: Model
     space: Space
     field: Field
-    scale: Float[Array, ""]
     noise_sd: Float[Array, " q"]
     leftover: Float[Array, "n q"]
     reality: Float[Array, "n q"]
@@ -100,24 +98,25 @@ class Plan(eqx.Module):
         return total + (0 if self.emulator is None else self.emulator.words)
 
     def resample(self, stream: Stream) -> Resample:
-        field, rows = self.field, None
-        if self.scheme.resample_design and field.has_inputs:
-            rows = self.noise.rows(stream)
-        own_rows = None if self.scheme.adjusted else rows
-        noise, factor = self.noise.draw(stream, own_rows)
-        noise = self.sources[0] * noise
-        # Perturbing the data themselves keeps rival minima as close as the data say they are.
-        y = (field.y if self.scheme.adjusted else self.reality)[slice(None) if own_rows is None else rows] + noise
-        if rows is None:
-            return Resample(y, None, y, field.weights, noise, factor)
-        counts = jnp.zeros_like(field.y).at[rows].add(1)
-        counts = 1 + self.sources[0] * (counts - 1)
-        if self.scheme.adjusted:
-            # The mean of a row's copies has this much noise. The discrepancy keeps the real design.
-            mean_noise = noise * jax.lax.rsqrt(jnp.maximum(counts, 1))
+        field, amount = self.field, self.sources[0]
+        redesign = self.scheme.resample_design and field.has_inputs
+        rows = self.noise.rows(stream) if redesign and not self.scheme.adjusted else None
+        noise, factor = self.noise.draw(stream, rows)
+        noise = amount * noise
+        if rows is not None:
+            counts = jnp.zeros_like(noise).at[rows].add(1)
+            target = self.reality + jnp.zeros_like(noise).at[rows].add(noise) / counts.clip(1)
+            y = self.reality[rows] + noise
         else:
-            mean_noise = jnp.zeros_like(noise).at[rows].add(noise) / jnp.maximum(counts, 1)
-        return Resample(y, own_rows, self.reality + mean_noise, counts * field.weights, noise, factor)
+            # Perturbing the data themselves keeps rival minima as close as the data say they are.
+            y = (field.y if self.scheme.adjusted else self.reality) + noise
+            if not redesign:
+                return Resample(y, None, y, field.weights, noise, factor)
+            # Only theta depends on the design's distribution: the discrepancy keeps the real rows.
+            counts = self.noise.counts(stream, factor.max())
+            target = self.reality + noise * jax.lax.rsqrt(jnp.where(counts > 0, counts, 1))
+        weights = field.weights * (1 + amount * (counts - 1))
+        return Resample(y, rows, target, weights, noise, factor)
 
     def replicate(self, key: UInt32[Array, "2"], number: Int[Array, ""]) -> Replicate:
         stream = Stream(key, number, self.words)
@@ -128,8 +127,7 @@ class Plan(eqx.Module):
             model = self.emulator.family.model(model, draw)
 
         curve = as_curve(model, self.space)
-        target = Target(data.target.ravel(), jnp.sqrt(data.weights).ravel() / self.scale)
-        found = self.refit(curve, target, stream)
+        found = self.refit(curve, self.field.target(data.target, data.weights), stream)
         at = slice(None) if data.rows is None else data.rows
         residual = data.y - curve.values(found.point).reshape(data.y.shape)[at]
         usable = jnp.isfinite(found.value + residual.sum())
@@ -183,7 +181,6 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
         model=fit._model,
         space=fit._space,
         field=field,
-        scale=fit._estimate.scale,
         noise_sd=fit._noise.sd,
         leftover=fit._noise.leftover,
         reality=reality,

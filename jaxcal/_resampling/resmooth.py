@@ -13,12 +13,12 @@ from .._smoothers.spectrum import (
     Design,
     Spectrum,
     build_design,
-    choose_smoothing,
     coefficients,
     decompose,
     decompose_design,
     project,
     smooth_again,
+    smoothing_limits,
 )
 from .._smoothers.surface import Basis
 
@@ -66,8 +66,8 @@ def plausible_discrepancy(
     centre = residual[0]
     data = project(spectrum, residual - centre)
     once = project(spectrum, residual - centre - leftover, data.scale)
-    log_smoothing = choose_smoothing(choice, spectrum, once, refinements=0)
-    root = jnp.exp(log_smoothing / 2)
+    least, best = smoothing_limits(choice, spectrum, once)
+    prior_sd = sd * jnp.exp(-(2 * least + best) / 6)
     # Rotating the draw makes it independent of the signs of the singular vectors.
-    bias = sd * root * (spectrum.rotation @ normal[1:])
-    return coefficients(spectrum, data, log_smoothing, bias).at[0].add(centre), sd / root * normal[0]
+    bias = prior_sd * jnp.exp(least) * (spectrum.rotation @ normal[1:])
+    return coefficients(spectrum, data, least, bias).at[0].add(centre), prior_sd * normal[0]

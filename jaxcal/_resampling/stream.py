@@ -39,8 +39,8 @@ class Stream:
     def normal(self, *shape: int) -> Float[Array, "*shape"]:
         return (2**0.5 * jax.lax.erf_inv(2 * self._uniform(shape) - 1)).astype(float_type())
 
-    def choice(self, count: int, *shape: int) -> Int[Array, "*shape"]:
-        return jax.lax.rem(self._take(shape), jnp.uint32(count)).astype(jnp.int32)
+    def choice(self, count: int | Array, *shape: int) -> Int[Array, "*shape"]:
+        return jax.lax.rem(self._take(shape), jnp.asarray(count, jnp.uint32)).astype(jnp.int32)
 
     def scale(self, freedom: Float[Array, " q"]) -> Float[Array, " q"]:
         """√(ν / χ²ν): what a standard deviation estimated on ν degrees of freedom is off by.

@@ -18,15 +18,20 @@ Model: TypeAlias = FunctionModel | EmulatedModel
 
 def as_curve(model: Model, space: Space) -> Curve:
     simulate, box = model.prepare(), space.box()
+    with_slopes = model.prepare_slopes() if isinstance(model, EmulatedModel) else None
 
     def values(point: Array) -> Array:
         return simulate(space.theta(point)).ravel()
 
     def linearise(point: Array) -> tuple[Array, Array, Callable[..., Array] | None]:
-        if model.mode in ("both", "forward"):
+        if with_slopes is None and model.mode in ("both", "forward"):
             push = jax.vmap(lambda t: jax.jvp(values, (point,), (t,)), out_axes=(None, 0))
             return *push(jnp.eye(len(point), dtype=point.dtype)), None
         theta, stretch = jax.jvp(space.theta, (point,), (jnp.ones_like(point),))
+        if with_slopes is not None:
+            centre, slopes = with_slopes(theta)
+            slopes = slopes.reshape(len(theta), -1) * stretch[:, None]
+            return centre.ravel(), slopes if len(point) == len(theta) else slopes[space.free], None
         scale = (space.step_scale(theta) / stretch)[space.free]
         stencil = Stencil(jnp.minimum(scale, box.upper - box.lower), *box)
         centre, jacobian = differences(values, point, stencil)
@@ -46,4 +51,4 @@ def lane_cost(model: Model, size: int, parameters: int) -> int:
         return 2**22  # one at a time: lanes that have finished would still call Python
     if isinstance(model, EmulatedModel):
         size += model.surface.coefficients.size * (model.x.shape[1] + 2)
-    return 2 * size * (parameters + 1)
+    return 4 * size * (parameters + 1)

@@ -34,14 +34,30 @@ class EmulatedModel(eqx.Module):
         return True
 
     def prepare(self) -> Callable[[Array], Float[Array, "n q"]]:
+        evaluate = self._along(with_slopes=False)
+        return lambda theta: evaluate(theta)[0]
+
+    def prepare_slopes(self) -> Callable[[Array], tuple[Array, Float[Array, "d n q"]]]:
+        """Like `prepare`, with the derivatives too, and faster than forward mode."""
+        evaluate, rows = self._along(with_slopes=True), 1 + np.argsort(self.positions)
+
+        def linearise(theta: Array) -> tuple[Array, Array]:
+            stacked = evaluate(theta)
+            return stacked[0], stacked[1:] if self._in_order else stacked[rows]
+
+        return linearise
+
+    @property
+    def _in_order(self) -> bool:
+        return self.positions == tuple(range(len(self.positions)))
+
+    def _along(self, with_slopes: bool) -> Callable[[Array], Float[Array, "_ n q"]]:
         along = self.surface.along(self.x)
-        in_order = self.positions == tuple(range(len(self.positions)))
 
         def evaluate(theta: Array) -> Array:
-            scores = along(theta if in_order else theta[np.array(self.positions)])
-            if len(self.loadings) == 1:
-                return self.offset + scores * self.loadings[0]
-            return self.offset + scores @ self.loadings
+            scores = along(theta if self._in_order else theta[np.array(self.positions)], with_slopes)
+            mixed = scores * self.loadings[0] if len(self.loadings) == 1 else scores @ self.loadings
+            return mixed + self.offset * (np.arange(len(scores)) == 0)[:, None, None]
 
         return evaluate
 

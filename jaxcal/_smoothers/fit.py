@@ -58,6 +58,7 @@ class Smoothed(NamedTuple):
     log_smoothing: Float[Array, " q"]
     leftover: Float[Array, "q n"]  # the response, less the fit
     leverage: Float[Array, "q n"]
+    noise_left: Float[Array, "q n"]  # the share of each row's noise variance in its leftover
     process_sd: Float[Array, " q"]  # the restricted-likelihood estimate of the noise
     extra: Float[Array, "q n k"]  # the extra columns, less their smooths
 
@@ -85,11 +86,14 @@ def _apply(hat: Hat, data: _Data, log_smoothing: Array) -> Smoothed:
     squares = jnp.sum(left[:, 0] / scale * (rest[:, 0] / scale))
     freedom = jnp.maximum(len(rest) - jnp.round(jnp.sum(hat.trend**2)), 1)
     left = left * data.sigma[:, None]
+    leverage = jnp.sum(hat.trend**2, axis=1) + jnp.sum(hat.factor**2, axis=1)
+    squared = hat.factor @ (hat.factor.T @ hat.factor)
     return Smoothed(
         coefficients,
         log_smoothing,
         left[:, 0],
-        jnp.sum(hat.trend**2, axis=1) + jnp.sum(hat.factor**2, axis=1),
+        leverage,
+        1 - leverage - jnp.sum(hat.factor * (hat.factor - squared), axis=1),
         scale * jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squares), 0) / freedom),
         left[:, 1:],
     )
@@ -97,7 +101,7 @@ def _apply(hat: Hat, data: _Data, log_smoothing: Array) -> Smoothed:
 
 def _log_smoothing(data: _Data, spectrum: Spectrum) -> Array:
     projection = project(spectrum, data.y - data.y[0])
-    return choose_smoothing(data.basis.choice, spectrum, projection, refinements=5)
+    return choose_smoothing(data.basis.choice, spectrum, projection)
 
 
 @eqx.filter_custom_jvp

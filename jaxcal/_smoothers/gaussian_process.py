@@ -28,17 +28,17 @@ def _correlation(family: str, gaps: Float[Array, "D *pairs"]) -> Float[Array, "*
     return jnp.minimum(functools.reduce(operator.mul, terms), 1e30) * jnp.exp(-sum(scaled))
 
 
-@_correlation.defjvp
-def _(family: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (gaps,), value = primals, _correlation(family, *primals)
+def _log_slope(family: str, gaps: Array) -> Array:
     if family == "matern52":
         a = 5**0.5 * jnp.abs(gaps)
-        log_slope = -5 * gaps * (1 + a) / (3 + a * (3 + a))
-    elif family == "matern32":
-        log_slope = -3 * gaps / (1 + 3**0.5 * jnp.abs(gaps))
-    else:
-        log_slope = -gaps
-    return value, value * sum(s * t for s, t in zip(log_slope, tangents[0], strict=True))
+        return -5 * gaps * (1 + a) / (3 + a * (3 + a))
+    return -3 * gaps / (1 + 3**0.5 * jnp.abs(gaps)) if family == "matern32" else -gaps
+
+
+@_correlation.defjvp
+def _(family: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slopes = _correlation(family, *primals), _log_slope(family, *primals)
+    return value, value * sum(s * t for s, t in zip(slopes, tangents[0], strict=True))
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,14 @@ class ProductKernel(Kernel):
 
         count = x.shape[1]
         return part(x, slice(count))[:, None], lambda theta: part(theta[None], slice(count, None))
+
+    def right_slopes(
+        self, right: Callable[[Array], Array], hyper: Array, theta: Array, knots: Array
+    ) -> Float[Array, "d 1 r"]:
+        # Each parameter moves one factor, which forward mode would find out d times over.
+        rates = jnp.exp(-hyper[-len(theta) :, None])
+        gaps = (theta[:, None] - knots[:, -len(theta) :].T) * rates
+        return (_log_slope(self.family, gaps) * rates)[:, None] * right(theta)
 
 
 @jax.tree_util.register_static

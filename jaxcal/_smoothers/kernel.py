@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -72,6 +73,12 @@ class Kernel(abc.ABC):
         x is the leading inputs. An emulator on a fixed design then costs r kernel values and
         one product for each theta.
         """
+
+    def right_slopes(
+        self, right: Callable[[Array], Array], hyper: Array, theta: Array, knots: Array
+    ) -> Float[Array, "d b r"]:
+        """The derivatives of `split`'s right part."""
+        return jnp.moveaxis(jax.jacfwd(right)(theta), -1, 0)
 
 
 @dataclass(frozen=True)

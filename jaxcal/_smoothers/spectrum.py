@@ -4,6 +4,7 @@ The model is y = T b + F u + noise, with the penalty λ |u|². T is the trend, a
 kernel at the knots, whitened by its own Cholesky factor L.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -145,27 +146,35 @@ def criterion(
     return score - 2 * jnp.log(left) if choice.is_discrepancy else score
 
 
-def choose_smoothing(
-    choice: Choice, spectrum: Spectrum, data: Projection, refinements: int
-) -> Float[Array, ""]:
-    """log λ: the best on a grid, moved to a parabola's vertex, then refined by Newton steps."""
+def _score(choice: Choice, spectrum: Spectrum, data: Projection, log_smoothing: Array) -> Array:
+    ratio = spectrum.values * jnp.exp(-log_smoothing)[..., None]
+    kept = 1 / (1 + ratio)
+    left = spectrum.freedom - len(spectrum.values) + jnp.sum(kept, axis=-1)
+    squares = data.outside + (kept if choice.criterion == "reml" else kept**2) @ data.scores**2
+    return criterion(choice, spectrum.freedom, left, squares, jnp.log1p(ratio).sum(axis=-1))
+
+
+def smoothing_limits(choice: Choice, spectrum: Spectrum, data: Projection) -> tuple[Array, Array]:
+    """The smallest log λ that the data do not reject at the 5% level, and the best on the grid."""
+    grid = jnp.linspace(*smoothing_range(choice, len(spectrum.sigma)), GRID_SIZE)
+    scores = _score(choice, spectrum, data, grid)
+    excess = scores - jnp.min(scores) - 2.71  # the 90% point of χ² on one degree of freedom
+    first = jnp.argmax(excess <= 0)
+    before = jnp.maximum(first - 1, 0)
+    share = jnp.where(first > 0, excess[first] / (excess[first] - excess[before]), 0)
+    return grid[first] - share * (grid[1] - grid[0]), grid[jnp.argmin(scores)]
+
+
+def choose_smoothing(choice: Choice, spectrum: Spectrum, data: Projection) -> Float[Array, ""]:
+    """log λ: the best on a grid, refined by Newton steps."""
     lowest, highest = smoothing_range(choice, len(spectrum.sigma))
     if choice.smoothing is not None:
         return lowest
-
-    def score(log_smoothing: Array) -> Array:
-        ratio = spectrum.values * jnp.exp(-log_smoothing)[..., None]
-        kept = 1 / (1 + ratio)
-        left = spectrum.freedom - len(spectrum.values) + jnp.sum(kept, axis=-1)
-        squares = data.outside + (kept if choice.criterion == "reml" else kept**2) @ data.scores**2
-        return criterion(choice, spectrum.freedom, left, squares, jnp.log1p(ratio).sum(axis=-1))
-
+    score = functools.partial(_score, choice, spectrum, data)
     spacing = (highest - lowest) / (GRID_SIZE - 1)
     scores = score(lowest + spacing * jnp.arange(GRID_SIZE))
     best = jnp.argmin(scores)
-    before, at, after = scores[jnp.clip(best + jnp.arange(-1, 2), 0, GRID_SIZE - 1)]
-    bend = before - 2 * at + after
-    interior = (best > 0) & (best < GRID_SIZE - 1) & (bend > 0)
+    interior = (best > 0) & (best < GRID_SIZE - 1)
     centre = lowest + spacing * best
 
     def newton(_: int, guess: Array) -> Array:
@@ -173,8 +182,7 @@ def choose_smoothing(
         moved = jnp.clip(guess - slope / curvature, centre - spacing, centre + spacing)
         return jnp.where(interior & (curvature > 0), moved, guess)
 
-    vertex = centre + jnp.where(interior, spacing * (before - after) / (2 * bend), 0)
-    return jax.lax.fori_loop(0, refinements, newton, vertex) if refinements else vertex
+    return jax.lax.fori_loop(0, 5, newton, centre)
 
 
 def coefficients(
@@ -189,5 +197,5 @@ def coefficients(
 def smooth_again(choice: Choice, spectrum: Spectrum, y: Float[Array, " n"]) -> Float[Array, " P"]:
     """Smooth a new response on the same design, choosing the smoothing afresh."""
     data = project(spectrum, y - y[0])
-    log_smoothing = choose_smoothing(choice, spectrum, data, refinements=3)
+    log_smoothing = choose_smoothing(choice, spectrum, data)
     return coefficients(spectrum, data, log_smoothing).at[0].add(y[0])

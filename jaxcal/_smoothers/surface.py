@@ -92,8 +92,11 @@ class Surface(eqx.Module):
         parts = (self.basis.hyper, self.coefficients, self.remainder)
         return map_rows(output, parts, cost=len(points) * len(self.basis.knots)).T
 
-    def along(self, x: Float[Values, "n p"]) -> Callable[[Array], Float[Array, "n q"]]:
-        """The surface on the design x, as a cheap function of its remaining inputs."""
+    def along(self, x: Float[Values, "n p"]) -> Callable[[Array, bool], Float[Array, "_ n q"]]:
+        """The surface on the design x, as a cheap function of its remaining inputs.
+
+        Along the first axis it returns the value and then, if asked, its derivatives.
+        """
         basis, kernel, count = self.basis, self.basis.kernel, x.shape[1]
         points = (x - basis.low[:count]) / basis.span[:count]
         lefts = jax.vmap(lambda hyper: kernel.split(hyper, points, basis.knots)[0])(basis.hyper)
@@ -102,18 +105,25 @@ class Surface(eqx.Module):
         in_x = int((kernel.slopes < count).sum())
         level = trend[:, 0] + (points[:, kernel.slopes[:in_x]] - 0.5) @ trend[:, 1 : 1 + in_x].T
 
-        def at(theta: Array) -> Array:
+        def at(theta: Array, with_slopes: bool) -> Array:
             point = (theta - basis.low[count:]) / basis.span[count:]
 
-            def output(parts: tuple[Array, Array, Array]) -> Array:
-                hyper, left, weight = parts
-                right = kernel.split(hyper, points, basis.knots)[1](point)
-                return (right * weight).ravel() @ left.reshape(len(left), -1).T
+            def output(component: tuple[Array, Array, Array]) -> Array:
+                hyper, left, weight = component
+                right = kernel.split(hyper, points, basis.knots)[1]
+                parts = [right(point)[None]]
+                if with_slopes:
+                    parts.append(kernel.right_slopes(right, hyper, point, basis.knots))
+                # Joining these before the product would stop XLA from vectorising them.
+                left = left.reshape(len(left), -1).T
+                return jnp.concatenate([(p * weight).reshape(len(p), -1) @ left for p in parts])
 
-            value = level + map_rows(output, (basis.hyper, lefts, weights), cost=0).T
-            if kernel.linear:
-                value += jnp.sum(trend[:, 1 + in_x :] * (point - 0.5), axis=1)
-            return value
+            rows = jnp.moveaxis(map_rows(output, (basis.hyper, lefts, weights), cost=0), 0, -1)
+            tilt = trend[:, 1 + in_x :].T if kernel.linear else jnp.zeros_like(point[:, None])
+            value = rows[:1] + level + jnp.sum(tilt * (point[:, None] - 0.5), axis=0)
+            if not with_slopes:
+                return value
+            return jnp.concatenate([value, (rows[1:] + tilt[:, None]) / basis.span[count:, None, None]])
 
         return at
 
