@@ -65,7 +65,9 @@ class Case:
         simulator = self.problem.simulator
         if self.emulator:
             simulator = jaxcal.emulate(*data["runs"], model=self.emulator)
-        return jaxcal.calibrate(simulator, data["x"], data["y"], self.problem.bounds, **self.options)
+        return jaxcal.calibrate(
+            simulator, data["x"], data["y"], self.problem.bounds, **self.options
+        )
 
     def bootstrap(self, fit: jaxcal.Calibration, seed: Any, replicates: int, adjusted: bool) -> Any:
         return jaxcal.bootstrap(
@@ -100,9 +102,13 @@ def coverage(
         whole = boot.band(case.grid, simultaneous=True)
         return fit.theta, boot.interval(), [*bands, whole], boot.converged.mean()
 
-    data, (estimate, (lower, upper), bands, converged) = over_data_sets(case, analyse, count, first_seed)
+    data, (estimate, (lower, upper), bands, converged) = over_data_sets(
+        case, analyse, count, first_seed
+    )
     truths = [*np.moveaxis(data["curves"], 1, 0), data["curves"][:, 0]]
-    held = [(low <= truth) & (truth <= high) for (low, high), truth in zip(bands, truths, strict=True)]
+    held = [
+        (low <= truth) & (truth <= high) for (low, high), truth in zip(bands, truths, strict=True)
+    ]
     return {
         "theta": np.mean((lower <= data["theta"]) & (data["theta"] <= upper), axis=0),
         "width": np.mean(upper - lower, axis=0),

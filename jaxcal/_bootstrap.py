@@ -67,14 +67,19 @@ class Bootstrap(eqx.Module):
 
     def interval(self, level: float = 0.95) -> Interval:
         """The percentile interval for theta. Each end is shaped like `bounds`."""
+        return Interval(*map(self._structured, self._limits(level)))
+
+    def _limits(self, level: float) -> Float[Values, "2 d"]:
         values, space = self._replicates.theta, self._fit._space
         xp = namespace(values, space)
         lower, _, upper = percentiles(xp.moveaxis(values, -2, 0), self._check_level(level))
         # No finite set of replicates can span a flat range that has no end.
-        flat = xp.asarray(self._flat) @ np.eye(len(space.scales), dtype=float_type())[space.free] > 0
+        flat = (
+            xp.asarray(self._flat) @ np.eye(len(space.scales), dtype=float_type())[space.free] > 0
+        )
         lower = xp.where(flat & xp.isinf(space.lower), -np.inf, lower)
         upper = xp.where(flat & xp.isinf(space.upper), np.inf, upper)
-        return Interval(self._structured(lower), self._structured(upper))
+        return xp.stack([lower, upper])
 
     def band(
         self,
@@ -129,7 +134,9 @@ class Bootstrap(eqx.Module):
         field = self._fit._field
         try:
             # A new wrapper each time, since the function may read values that have changed.
-            stacked = self._each(lambda fit, *_: function(fit), None, field.y.size, self._fit._model)
+            stacked = self._each(
+                lambda fit, *_: function(fit), None, field.y.size, self._fit._model
+            )
         except UNTRACEABLE:
             if is_traced(self):
                 raise
@@ -179,7 +186,9 @@ class Bootstrap(eqx.Module):
             )
         return level
 
-    def _each(self, function: Callable[..., Any], argument: Any, cost: int, model: Model | None) -> Any:
+    def _each(
+        self, function: Callable[..., Any], argument: Any, cost: int, model: Model | None
+    ) -> Any:
         box = None if model is None else model.black_box
         cost = 2**20 if box else cost + sum(a[0].size for a in jax.tree.leaves(self._replicates))
         shared = (function, self._fit, self._family, argument)
@@ -193,7 +202,11 @@ class Bootstrap(eqx.Module):
         return result
 
     def _band(
-        self, evaluate: Callable[..., Values], shape: tuple[int, int], level: float, simultaneous: bool
+        self,
+        evaluate: Callable[..., Values],
+        shape: tuple[int, int],
+        level: float,
+        simultaneous: bool,
     ) -> Interval:
         check_flag("simultaneous", simultaneous)
         level = self._check_level(level)
@@ -210,7 +223,9 @@ class Bootstrap(eqx.Module):
         plan = make_plan(self._fit, self._scheme)
         alone = [dataclasses.replace(plan, sources=one) for one in np.eye(2, dtype=float_type())]
         thetas = [_run(part, self._key, _SHARE_REPLICATES).theta for part in alone]
-        return np.array([np.ma.masked_invalid(t).astype(float).var(axis=0).filled(0) for t in thetas])
+        return np.array(
+            [np.ma.masked_invalid(t).astype(float).var(axis=0).filled(0) for t in thetas]
+        )
 
 
 def _apply(shared: tuple[Any, ...], one: Replicate) -> Any:
@@ -320,7 +335,9 @@ def bootstrap(
     fit = jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, fit)
     plan = make_plan(fit, scheme)
     if batch_size is not None:
-        batch_size = min(check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096))
+        batch_size = min(
+            check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096)
+        )
         check_memory(f"batch_size={batch_size:,}", batch_size * plan.cost, "Use a smaller one.")
 
     results, error = watch(

@@ -188,7 +188,9 @@ def choose_discrepancy(
         return None, [f"{too_few} steps down to none. Add measurements to estimate it."]
     choice, cuts = smoother._choose(field.layout.level_counts, rows, spare, is_discrepancy=True)
     check_size(choice, field.y.shape)
-    note = f"{too_few} steps down: it leaves out {' and '.join(cuts)}. Add measurements to restore it."
+    note = (
+        f"{too_few} steps down: it leaves out {' and '.join(cuts)}. Add measurements to restore it."
+    )
     return choice, [note] * bool(cuts)
 
 
@@ -255,7 +257,9 @@ def calibrate(
     choice, notes = choose_discrepancy(discrepancy, field, space)
     model = bind_to_field(simulator, field, space, x)
 
-    found = raising(model.black_box, lambda: estimate(model, space, field, starts, optimizer, words))
+    found = raising(
+        model.black_box, lambda: estimate(model, space, field, starts, optimizer, words)
+    )
     if (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0]):
         raise _nowhere_finite(model, space, field, found)
     surface = parts = None

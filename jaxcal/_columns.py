@@ -80,6 +80,11 @@ def named_columns(data: Any, argument: str) -> dict[Any, Any] | None:
     return {name: frame.get_column(name).to_native() for name in frame.columns}
 
 
+def series_name(data: Any) -> str | None:
+    name = getattr(data, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
 def read_named(columns: Mapping[Any, Any], argument: str) -> list[Column]:
     """Read named columns of equal length. A single value stands for a constant column."""
     read = []

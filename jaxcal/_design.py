@@ -28,9 +28,14 @@ def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) 
     runs = check_count("runs", runs, 2, 1_000_000)
     factors = {}
     if isinstance(inputs, Mapping):
-        factors = {name: np.array(list(entry)) for name, entry in inputs.items() if _is_levels(entry)}
+        factors = {
+            name: np.array(list(entry)) for name, entry in inputs.items() if _is_levels(entry)
+        }
         inputs = {n: (0, len(factors[n])) if n in factors else e for n, e in inputs.items()}
-    groups = [[] if inputs is None else read_ranges(inputs, "inputs"), read_ranges(bounds, "bounds")]
+    groups = [
+        [] if inputs is None else read_ranges(inputs, "inputs"),
+        read_ranges(bounds, "bounds"),
+    ]
     ranges = groups[0] + groups[1]
     if unbounded := [key for key, _, _, scale in ranges if scale == "open"]:
         raise ValueError(f"A design needs finite ranges. Give them for {quoted(unbounded)}.")
@@ -41,7 +46,11 @@ def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) 
     )
     points = sampler.random(runs)
     for column, (_, lower, upper, scale) in zip(points.T, ranges, strict=True):
-        spaced = lower * (upper / lower) ** column if scale == "log" else lower + (upper - lower) * column
+        spaced = (
+            lower * (upper / lower) ** column
+            if scale == "log"
+            else lower + (upper - lower) * column
+        )
         column[:] = spaced
     x, theta = (
         structure(part, tuple(row[0] for row in group) if isinstance(given, Mapping) else None)
@@ -55,4 +64,6 @@ def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) 
 
 
 def _is_levels(entry: Any) -> bool:
-    return isinstance(entry, list | tuple) and bool(entry) and all(isinstance(e, str) for e in entry)
+    return (
+        isinstance(entry, list | tuple) and bool(entry) and all(isinstance(e, str) for e in entry)
+    )

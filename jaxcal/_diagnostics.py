@@ -227,4 +227,6 @@ def _discrepancy_test(boot: "Bootstrap") -> list[str]:
     cure = 'Predict with part="reality", and look at the discrepancy to see where.'
     if boot._fit._discrepancy is None:
         cure = "Leave discrepancy= at its default to estimate it."
-    return [f"{test}: the simulator is wrong by more than the noise, even at its best theta. {cure}"]
+    return [
+        f"{test}: the simulator is wrong by more than the noise, even at its best theta. {cure}"
+    ]

@@ -68,7 +68,9 @@ class Emulator(eqx.Module):
                 f"The lengths differ: x has {len(inputs)} rows but theta has {len(values)}. "
                 "Give one theta, or one for each row."
             )
-        if beyond := runs.layout.outside(inputs, runs.x) + runs.theta_layout.outside(values, runs.theta):
+        if beyond := runs.layout.outside(inputs, runs.x) + runs.theta_layout.outside(
+            values, runs.theta
+        ):
             warn(
                 f"The prediction is outside the range of the emulator's runs in {quoted(beyond)}. "
                 "Do not rely on it, or add runs there."
@@ -100,7 +102,11 @@ class Emulator(eqx.Module):
         default = dict(zip(names, ranges, strict=True)) if names else ranges
         if bounds is None:
             return default
-        if isinstance(bounds, Mapping) and isinstance(default, dict) and set(bounds) <= set(default):
+        if (
+            isinstance(bounds, Mapping)
+            and isinstance(default, dict)
+            and set(bounds) <= set(default)
+        ):
             return {**bounds, **{name: r for name, r in default.items() if name not in bounds}}
         if not isinstance(bounds, Mapping) and names is None and len(bounds) == len(ranges):
             return bounds
@@ -193,7 +199,9 @@ def _count_components(y: Float[Values, "m q"], components: int | None) -> int | 
         return min(most, _MOST_COMPONENTS)
     centred = values - values[0]
     centred = centred / np.where(centred.any(axis=0), np.abs(centred).max(axis=0), 1)
-    centred = (centred - centred.mean(axis=0)) / np.where(centred.any(axis=0), centred.std(axis=0), 1)
+    centred = (centred - centred.mean(axis=0)) / np.where(
+        centred.any(axis=0), centred.std(axis=0), 1
+    )
     variance = np.cumsum(np.linalg.svd(centred, compute_uv=False) ** 2)
     return min(int(np.sum(variance < _VARIANCE_KEPT * variance[-1])) + 1, _MOST_COMPONENTS)
 

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, Int
 
 from ._arrays import Values, float_type, known, magnitude, namespace
 from ._checks import quoted, rows_text
-from ._columns import as_numbers, check_complete, check_same_rows, read_columns, stack
+from ._columns import (
+    as_numbers,
+    check_complete,
+    check_same_rows,
+    named_columns,
+    read_columns,
+    series_name,
+    stack,
+)
 from ._inputs import Layout, read_inputs, row_order
 from ._optimize.least_squares import Target
 
@@ -48,10 +56,12 @@ class Field(eqx.Module):
 
     @property
     def output_names(self) -> tuple[Any, ...]:
-        count = self.y.shape[-1]
-        if self.has_inputs and self.outputs:
-            return self.outputs
-        return ("y",) if count == 1 else tuple(f"y[{k}]" for k in range(count))
+        named = self.has_inputs or self.shape[1] == 1
+        return name_outputs(self.outputs if named else None, self.y.shape[-1])
+
+
+def name_outputs(names: tuple[Any, ...] | None, count: int) -> tuple[Any, ...]:
+    return names or (("y",) if count == 1 else tuple(f"y[{k}]" for k in range(count)))
 
 
 def read_outputs(y: Any) -> tuple[Float[Values, "n q"], tuple[Any, ...] | None, list[Any]]:
@@ -62,7 +72,8 @@ def read_outputs(y: Any) -> tuple[Float[Values, "n q"], tuple[Any, ...] | None, 
     for column in columns:
         if column.is_factor:
             raise TypeError(f"{column.title} must hold numbers, not text. Convert it first.")
-    return stack(columns), names, columns
+    name = series_name(y)
+    return stack(columns), (name,) if name else names, columns
 
 
 def read_field(x: Any, y: Any, weights: Any, sigma: Any) -> Field:
@@ -70,7 +81,7 @@ def read_field(x: Any, y: Any, weights: Any, sigma: Any) -> Field:
     response, outputs, columns = read_outputs(y)
     for column in columns:
         check_complete(column)
-    if x is None and response.shape[1] == 1 and outputs is None:
+    if x is None and response.shape[1] == 1 and named_columns(y, "y") is None:
         response = response.T
         labels = tuple(y.index) if hasattr(y, "iloc") else ()
         outputs = labels if labels and all(isinstance(n, str) for n in labels) else None

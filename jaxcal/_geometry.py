@@ -21,7 +21,9 @@ class Geometry(NamedTuple):
     variance: Float[Array, ""]  # of a typical weighted observation
     distinct: Bool[Array, " s"]  # which ends of the search are minima of their own
     margins: Float[Array, " s"]  # how far each is behind the best, in standard errors
-    weak: Float[Array, "free free"]  # projects onto directions that noise could carry across the box
+    weak: Float[
+        Array, "free free"
+    ]  # projects onto directions that noise could carry across the box
     flat: Bool[Array, " free"]  # parameters that can change without changing the fit at all
 
 
@@ -42,7 +44,9 @@ def geometry(
     information = rows.T @ rows
 
     steps = (points[:, None] - points) / width
-    apart = jnp.sum((steps @ information) * steps, axis=-1) + size * jnp.abs(losses[:, None] - losses)
+    apart = jnp.sum((steps @ information) * steps, axis=-1) + size * jnp.abs(
+        losses[:, None] - losses
+    )
     same = apart <= 0.1 * variance + 16 * epsilon() * steps**2 @ jnp.diagonal(information)
     distinct = jnp.isfinite(losses) & ~jnp.any(jnp.tril(same, -1), axis=1)
     largest = jnp.max(variances + field.weights * extra_variance) + resolution

@@ -8,7 +8,15 @@ from jaxtyping import Float, Int
 
 from ._arrays import Values, float_type, known, namespace
 from ._checks import quoted, rows_text
-from ._columns import Column, check_complete, named_columns, read_columns, read_named, stack
+from ._columns import (
+    Column,
+    check_complete,
+    named_columns,
+    read_columns,
+    read_named,
+    series_name,
+    stack,
+)
 
 
 @dataclass(frozen=True)
@@ -135,7 +143,7 @@ def read_inputs(x: Any, argument: str = "x") -> tuple[Layout, Float[Values, "n p
     if names is not None:
         layout = Layout("named", names, levels)
     elif dimensions < 2:
-        layout = Layout("vector", (argument,), levels)
+        layout = Layout("vector", (series_name(x) or argument,), levels)
     else:
         layout = Layout("matrix", tuple(f"{argument}[{j}]" for j in range(len(levels))), levels)
     return layout, layout._matrix(columns)

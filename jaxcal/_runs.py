@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from ._arrays import Values, float_type, known, namespace
 from ._checks import quoted, rows_text, warn
 from ._columns import check_same_rows
-from ._field import read_outputs
+from ._field import name_outputs, read_outputs
 from ._inputs import Layout, read_inputs, row_order
 
 _FEWEST = 3
@@ -30,6 +30,10 @@ class Runs(eqx.Module):
         return self.theta_layout.names if self.theta_layout.kind == "named" else None
 
     @property
+    def output_names(self) -> tuple[Any, ...]:
+        return name_outputs(self.outputs, self.y.shape[-1])
+
+    @property
     def inputs(self) -> Float[Values, "m p+d"]:
         return namespace(self.x, self.theta).concatenate([self.x, self.theta], axis=1)
 
@@ -42,9 +46,13 @@ def read_runs(x: Any, theta: Any, y: Any) -> Runs:
     response, outputs, _ = read_outputs(y)
     if any(theta_layout.levels):
         labelled = [n for n, v in zip(theta_layout.names, theta_layout.levels, strict=True) if v]
-        raise TypeError(f"theta must be numeric, but {quoted(labelled)} holds labels. Move it to x.")
-    if shared := [n for n in layout.names if n in theta_layout.names and layout.kind == "named"]:
-        raise ValueError(f"x and theta both have {quoted(shared)}. Keep each column in one of them.")
+        raise TypeError(
+            f"theta must be numeric, but {quoted(labelled)} holds labels. Move it to x."
+        )
+    if shared := [n for n in layout.names if n in theta_layout.names and layout.kind != "matrix"]:
+        raise ValueError(
+            f"x and theta both have {quoted(shared)}. Keep each column in one of them."
+        )
     if x is None:
         inputs = np.zeros((len(parameters), 0), float_type())
     lengths = {"x": len(inputs), "theta": len(parameters), "y": len(response)}

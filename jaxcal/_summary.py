@@ -52,7 +52,15 @@ class Summary(str):
 def _cells(table: dict[str, list[Any]]) -> list[list[str]]:
     rows = [[name.replace("_", " ") for name in table]]
     for label, *numbers in zip(*table.values(), strict=True):
-        rows.append([str(label), *(f"{number:.7g}" if len(numbers) == 1 else _beside(number, numbers) for number in numbers)])
+        rows.append(
+            [
+                str(label),
+                *(
+                    f"{number:.7g}" if len(numbers) == 1 else _beside(number, numbers)
+                    for number in numbers
+                ),
+            ]
+        )
     return rows
 
 
@@ -64,7 +72,9 @@ def _beside(number: float, row: list[float]) -> str:
     return f"{number:.{int(np.clip(np.log10(abs(number) / min(gaps)) + 3, 4, 15))}g}"
 
 
-def _summary(title: str, table: dict[str, list[Any]], facts: list[str], notes: list[str]) -> Summary:
+def _summary(
+    title: str, table: dict[str, list[Any]], facts: list[str], notes: list[str]
+) -> Summary:
     cells = _cells(table)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [title, ""]
@@ -123,7 +133,7 @@ def summarise_fit(fit: "Calibration") -> Summary:
 def summarise_bootstrap(boot: "Bootstrap", level: float) -> Summary:
     _check_single(boot, boot._replicates.theta.ndim > 2)
     fit = boot._fit
-    limits = np.array([list(e.values()) if isinstance(e, dict) else e for e in boot.interval(level)])
+    limits = boot._limits(level)
     theta = np.ma.masked_invalid(np.asarray(boot._replicates.theta, float))
     table = _estimates(fit) | {
         "standard_error": (theta - theta.min(axis=0)).std(axis=0, ddof=1).filled(np.nan).tolist(),
@@ -142,7 +152,7 @@ def summarise_emulator(emulator: "Emulator") -> Summary:
     checked = emulator.cross_validate()
     spread = np.sqrt(np.mean(np.square(checked.standardised_errors).reshape(rows, -1), axis=0))
     table = {
-        "output": list(runs.outputs or (["y"] if outputs == 1 else [f"y[{k}]" for k in range(outputs)])),
+        "output": list(runs.output_names),
         "sd_of_runs": np.std(np.asarray(runs.y, float), axis=0).tolist(),
         "leave-one-out_rmse": np.ravel(checked.rmse).tolist(),
         "standardised_rms": spread.tolist(),

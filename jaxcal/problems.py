@@ -78,7 +78,9 @@ class Problem:
         def residuals(theta: np.ndarray) -> np.ndarray:
             return np.sqrt(weights) * (self.formula(x, theta, np) - reality)
 
-        starts = lower + (upper - lower) * _latin_hypercube(np.random.default_rng(0), 200, len(lower))
+        starts = lower + (upper - lower) * _latin_hypercube(
+            np.random.default_rng(0), 200, len(lower)
+        )
         starts = sorted(starts, key=lambda start: np.sum(residuals(start) ** 2))[: 2 + len(lower)]
         tight: Any = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "bounds": (lower, upper)}
         best = min((least_squares(residuals, s, **tight) for s in starts), key=lambda r: r.cost).x

@@ -36,7 +36,9 @@ def rational(x, b):
 
 def enso(x, b):
     cycles = ((12, 1), (b[3], 4), (b[6], 7))
-    return b[0] + sum(b[k] * cos(2 * pi * x / t) + b[k + 1] * sin(2 * pi * x / t) for t, k in cycles)
+    return b[0] + sum(
+        b[k] * cos(2 * pi * x / t) + b[k + 1] * sin(2 * pi * x / t) for t, k in cycles
+    )
 
 
 MODELS = {

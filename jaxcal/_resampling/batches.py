@@ -48,7 +48,9 @@ def _batch(function: Callable[..., Any], shared: PyTree, items: PyTree, mesh: Me
 
     # With shard_map, unlike automatic partitioning, no device waits on another's loops.
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    sharded = jax.shard_map(shard, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
+    sharded = jax.shard_map(
+        shard, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
     return sharded(shared, items)
 
 
@@ -76,7 +78,9 @@ def run_batches(
 
     firsts = np.arange(0, count, size)
     if is_traced(shared, items) or in_trace():
-        stacked = jax.lax.map(lambda some: _compiled_batch(function, shared, some, mesh), take(firsts))
+        stacked = jax.lax.map(
+            lambda some: _compiled_batch(function, shared, some, mesh), take(firsts)
+        )
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
     items = jax.tree.map(np.asarray, items)
@@ -110,7 +114,9 @@ def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
         if mesh is None:
             return jax.device_put(leaf)
         values = np.asarray(leaf)
-        return jax.make_array_from_callback(values.shape, NamedSharding(mesh, spec), values.__getitem__)
+        return jax.make_array_from_callback(
+            values.shape, NamedSharding(mesh, spec), values.__getitem__
+        )
 
     return jax.tree.map(place, tree)
 

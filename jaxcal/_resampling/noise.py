@@ -50,7 +50,9 @@ class NoiseSampler(eqx.Module):
         place = self.rank if rows is None else slice(None)
         if self.wild:
             multiplier = stream.normal(count, 1)[place]
-            standard = self.pool[at] * (jnp.sign(multiplier) if self.freedom is None else multiplier)
+            standard = self.pool[at] * (
+                jnp.sign(multiplier) if self.freedom is None else multiplier
+            )
         else:
             standard = self.pool[self.order][stream.choice(count, count)[place]]
         factor = jnp.ones_like(self.pool[0]) if self.freedom is None else stream.scale(self.freedom)

@@ -1,6 +1,5 @@
 """Find a replicate's global minimum without repeating the whole search."""
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,9 @@ class Refitter(eqx.Module):
         several, size = self.live_slots > 1, len(self.throw)
 
         def screen() -> Array:
-            values = map_rows(lambda p: objective(curve.values(p), target), self.pool, len(target.y))
+            values = map_rows(
+                lambda p: objective(curve.values(p), target), self.pool, len(target.y)
+            )
             return self.pool[jax.lax.top_k(-values, _SCREENED)[1]]
 
         screened = jax.lax.cond(several, screen, lambda: self.pool[:_SCREENED])

@@ -92,7 +92,9 @@ class Plan(eqx.Module):
 
     @property
     def words(self) -> int:
-        total = self.noise.words + self.refit.words + self.scheme.resample_design * len(self.reality)
+        total = (
+            self.noise.words + self.refit.words + self.scheme.resample_design * len(self.reality)
+        )
         if self.smoother is not None and self.scheme.adjusted:
             total += self.reality.shape[1] * (self.smoother.choice.rank + 1)
         return total + (0 if self.emulator is None else self.emulator.words)
@@ -140,12 +142,16 @@ class Plan(eqx.Module):
             noise_sd = self.noise_sd * data.factor
         else:
             standard = data.noise / self.noise.level[at]
-            noise_sd = self.noise_sd * jnp.sqrt(jnp.mean(standard**2, axis=0) / jnp.mean(self.noise.pool**2, axis=0))
+            noise_sd = self.noise_sd * jnp.sqrt(
+                jnp.mean(standard**2, axis=0) / jnp.mean(self.noise.pool**2, axis=0)
+            )
             noise_sd = jnp.where(self.noise_sd > 0, noise_sd, 0)
         return Replicate(
             theta=jnp.where(usable, self.space.report(found.point), jnp.nan),
             converged=found.converged & usable,
-            loss=jnp.where(usable, jnp.maximum(jnp.mean(self.field.weights[at] * squares), 0), jnp.nan),
+            loss=jnp.where(
+                usable, jnp.maximum(jnp.mean(self.field.weights[at] * squares), 0), jnp.nan
+            ),
             noise_sd=noise_sd,
             new_noise=data.factor * self.noise.draw_one(stream),
             discrepancy=discrepancy,
@@ -207,7 +213,9 @@ def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Any, ...]:
         leftover = leftover - (jacobian @ shift).T
     if isinstance(fit._model, EmulatedModel):
         emulator = (
-            posterior_sampler(fit) if scheme.adjusted else refit_sampler(fit, scheme.resample_design)
+            posterior_sampler(fit)
+            if scheme.adjusted
+            else refit_sampler(fit, scheme.resample_design)
         )
     return (
         fit._field.y - leftover,

@@ -31,7 +31,9 @@ class Resmoother(eqx.Module):
     sigma: Float[Array, "n q"]
     choice: Choice = eqx.field(static=True)
 
-    def __call__(self, y: Float[Array, "n q"], rows: Int[Array, " n"] | None) -> Float[Array, "q P"]:
+    def __call__(
+        self, y: Float[Array, "n q"], rows: Int[Array, " n"] | None
+    ) -> Float[Array, "q P"]:
         def output(parts: tuple[Any, ...]) -> Array:
             y, spectrum, design, sigma = parts
             if rows is not None:

@@ -43,7 +43,10 @@ def differences(
     offsets = jnp.concatenate([jnp.zeros_like(at)[None], jnp.diag(near), jnp.diag(far)])
     values = jnp.moveaxis(jax.vmap(function)(at + offsets), 0, -1)
     centre, size = values[..., :1], len(at)
-    first, second = (values[..., 1 : size + 1] - centre) / near, (values[..., -size:] - centre) / far
+    first, second = (
+        (values[..., 1 : size + 1] - centre) / near,
+        (values[..., -size:] - centre) / far,
+    )
     slope = (far * first - near * second) / (far - near)
     # Beside a region where the function is NaN, one side is all there is.
     one_sided = jnp.where(jnp.isfinite(first), first, second)

@@ -55,7 +55,9 @@ class EmulatedModel(eqx.Module):
         along = self.surface.along(self.x)
 
         def evaluate(theta: Array) -> Array:
-            scores = along(theta if self._in_order else theta[np.array(self.positions)], with_slopes)
+            scores = along(
+                theta if self._in_order else theta[np.array(self.positions)], with_slopes
+            )
             mixed = scores * self.loadings[0] if len(self.loadings) == 1 else scores @ self.loadings
             return mixed + self.offset * (np.arange(len(scores)) == 0)[:, None, None]
 

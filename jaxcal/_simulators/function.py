@@ -35,6 +35,10 @@ _BLOCKING = frozenset(
 )
 
 
+class UntraceableError(TypeError):
+    """The simulator needs `black_box`."""
+
+
 class _Identity:
     """Makes any object hashable: by value if it allows that, otherwise by identity."""
 
@@ -219,10 +223,9 @@ def _trace(
             f"and x has {quoted(layout.names) or 'no columns'}. Make the names match."
         ) from error
     except (TypeError, IndexError, ValueError, AttributeError) as error:
-        explanation = _explain(error, names)
-        if explanation is None:
+        if (explained := _explain(error)) is None:
             raise
-        raise TypeError(explanation) from error
+        raise explained from error
     jaxpr, constants = converted.jaxpr, list(converted.consts)
     if names is None:
         _check_indices(jaxpr, specs[0].shape[0])
@@ -256,16 +259,16 @@ def _is_thread_safe(jaxpr: Any) -> bool:
     return all(_is_thread_safe(inner) for inner in subjaxprs(jaxpr))
 
 
-def _explain(error: Exception, names: tuple[Any, ...] | None) -> str | None:
+def _explain(error: Exception) -> TypeError | None:
     causes = (error, error.__cause__, error.__context__)
     if any(isinstance(cause, UNTRACEABLE) for cause in causes) or "immutable" in str(error):
-        return (
+        return UntraceableError(
             "JAX cannot trace the simulator: it uses NumPy, SciPy or Python control flow on its "
             "arguments. Write it with jax.numpy, wrap it in jaxcal.black_box(simulator), or run "
             "it on a design and pass the runs to jaxcal.emulate."
         )
-    if names is None and "string indexing" in str(error):
-        return (
+    if "string indexing" in str(error):
+        return TypeError(
             "The simulator looks up a name in an array. Give bounds as a dict to get theta by "
             "name, and x as a dict or data frame to get its columns by name."
         )

@@ -123,7 +123,9 @@ class GaussianProcess(Smoother):
     def _tuning(self) -> dict[str, Any]:
         return {"starts": self.starts, "smoothing": self.nugget}
 
-    def _kernel(self, levels: tuple[int, ...], linear: bool, spare: int) -> tuple[Kernel, list[str]]:
+    def _kernel(
+        self, levels: tuple[int, ...], linear: bool, spare: int
+    ) -> tuple[Kernel, list[str]]:
         scales = None if self.length_scale is None else tuple(np.ravel(self.length_scale).tolist())
         if scales is not None and len(scales) not in (1, len(levels)):
             raise ValueError(

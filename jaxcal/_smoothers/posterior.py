@@ -26,7 +26,9 @@ def error_functions(
     """
     basis = surface.basis
     probes, checks = basis.unit(probes), basis.unit(checks)
-    extended = dataclasses.replace(basis, knots=jnp.concatenate([basis.knots, basis.inside(probes)]))
+    extended = dataclasses.replace(
+        basis, knots=jnp.concatenate([basis.knots, basis.inside(probes)])
+    )
 
     def component(parts: tuple[Array, Array]) -> Array:
         hyper, log_smoothing = parts

@@ -162,7 +162,9 @@ class SplineANOVA(Smoother):
         self._check()
         check_flag("interactions", self.interactions)
 
-    def _kernel(self, levels: tuple[int, ...], linear: bool, spare: int) -> tuple[Kernel, list[str]]:
+    def _kernel(
+        self, levels: tuple[int, ...], linear: bool, spare: int
+    ) -> tuple[Kernel, list[str]]:
         return _anova(levels, linear, spare, self.interactions, None)
 
 
@@ -188,5 +190,7 @@ class PSpline(Smoother):
         check_count("basis_size", self.basis_size, 4, 500)
         check_flag("interactions", self.interactions)
 
-    def _kernel(self, levels: tuple[int, ...], linear: bool, spare: int) -> tuple[Kernel, list[str]]:
+    def _kernel(
+        self, levels: tuple[int, ...], linear: bool, spare: int
+    ) -> tuple[Kernel, list[str]]:
         return _anova(levels, linear, spare, self.interactions, self.basis_size)

@@ -123,7 +123,9 @@ class Surface(eqx.Module):
             value = rows[:1] + level + jnp.sum(tilt * (point[:, None] - 0.5), axis=0)
             if not with_slopes:
                 return value
-            return jnp.concatenate([value, (rows[1:] + tilt[:, None]) / basis.span[count:, None, None]])
+            return jnp.concatenate(
+                [value, (rows[1:] + tilt[:, None]) / basis.span[count:, None, None]]
+            )
 
         return at
 

@@ -1,0 +1,127 @@
+"""The command line. This file imports nothing heavy, so that `--help` is instant."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+
+_EXTRAS = ("pandas", "matplotlib", "openpyxl")
+_SMOOTHERS = ("gp", "anova", "pspline")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxcal: error: {message}. See {self.prog} --help.\n")
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--level", type=float, default=0.95, help="of intervals (default 0.95)")
+    files = command.add_argument_group("reading tables, where they are ambiguous")
+    files.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
+    files.add_argument("--encoding", help="of text files without a byte-order mark, such as cp1251")
+    files.add_argument("--sheet", help="the sheet of a workbook that has several")
+
+
+def _add_calibrate(commands: Any) -> None:
+    command = commands.add_parser(
+        "calibrate",
+        help="calibrate to a table of measurements",
+        description="Calibrate a simulator, or an emulator of its runs, to a table of "
+        "measurements. Tables are CSV, TSV, whitespace-separated or xlsx.",
+    )
+    add = command.add_argument
+    add("field", metavar="FIELD", help="the table of measurements")
+    source = command.add_mutually_exclusive_group(required=True)
+    source.add_argument("--runs", help="the table of simulator runs")
+    source.add_argument("--simulator", metavar="FILE.py:FUNCTION", help="a function f(x, theta)")
+    add("--response", metavar="NAME", required=True, help="the measured column")
+    add(
+        "--bound",
+        metavar="NAME=LO:HI",
+        action="append",
+        default=[],
+        help="a parameter's range, once for each; LO:HI:log searches on the log scale, and "
+        "NAME=VALUE fixes it (default with --runs: the range of the runs)",
+    )
+    add("--replicates", metavar="B", type=int, default=2000, help="(default 2000)")
+    add("--seed", metavar="S", type=int, default=0, help="(default 0)")
+    add("--json", action="store_true", help="print only JSON")
+    add("--report", metavar="FILE.html", help="write a self-contained report")
+    add("--save", metavar="FILE", help="save the result, for jaxcal predict or jaxcal.load")
+    roles = command.add_argument_group(
+        "columns", "By default, those in both tables are inputs and those only in RUNS parameters."
+    )
+    for flag, meaning in (
+        ("--inputs", "the inputs"),
+        ("--parameters", "the parameters"),
+        ("--factors", "inputs to read as categories"),
+        ("--ignore", "columns to leave out"),
+    ):
+        roles.add_argument(flag, metavar="A,B", action="append", help=meaning)
+    add = command.add_argument_group("method").add_argument
+    add("--emulator", choices=_SMOOTHERS, help="(default gp)")
+    add("--discrepancy", choices=(*_SMOOTHERS, "none"), default="anova", help="(default anova)")
+    add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")
+    add("--resample-design", action="store_true", help="if the inputs were drawn at random")
+    _add_shared(command)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxcal", description="Frequentist calibration of computer models.")
+    parser.add_argument("--version", action="version", version=f"jaxcal {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="calibrate a built-in problem and print the summary")
+    _add_calibrate(commands)
+    predict = commands.add_parser("predict", help="predict with bands from a saved result, as CSV")
+    predict.add_argument("saved", metavar="SAVED", help="the file from calibrate --save")
+    predict.add_argument("new", metavar="NEW", help="a table of inputs")
+    predict.add_argument("--simulator", metavar="FILE.py:FUNCTION", help="if one was calibrated")
+    predict.add_argument("--output", metavar="FILE.csv", help="(default: standard output)")
+    _add_shared(predict)
+    return parser
+
+
+def _explain(error: Exception) -> str:
+    missing = error.__cause__ if isinstance(error.__cause__, ImportError) else error
+    if isinstance(missing, ImportError) and (missing.name or "").partition(".")[0] in _EXTRAS:
+        return f'this needs {missing.name}. In the jaxcal folder, run: pip install ".[all]"'
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    plain = isinstance(error, ValueError | TypeError | OSError)
+    return " ".join((str(error) if plain else f"{type(error).__name__}: {error}").split())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            import jax
+
+            from .._checks import CalibrationWarning
+            from . import commands
+
+            jax.config.update("jax_enable_x64", True)
+            warnings.simplefilter("always", CalibrationWarning)
+            stated = getattr(commands, options.command)(options, arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("jaxcal: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        print(f"jaxcal: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in stated:
+            print(f"jaxcal: warning: {message}", file=sys.stderr)
+    return 0

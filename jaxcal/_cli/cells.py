@@ -1,0 +1,157 @@
+"""Get rows of text cells out of a file, however it was saved."""
+
+import codecs
+import csv
+import io
+import re
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+from .._checks import quoted
+from .numerals import looks_numeric
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = "\t;|,"
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+
+class Row(NamedTuple):
+    number: int  # as an editor or spreadsheet shows it
+    cells: list[str]
+
+
+class Cells(NamedTuple):
+    rows: list[Row]  # those that are not empty
+    delimiter: str | None  # None for a workbook
+    notes: list[str]
+
+
+def read_cells(path: str, encoding: str | None, sheet: str | None) -> Cells:
+    content = Path(path).read_bytes()
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or locked Excel workbook. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook(path, content, sheet)
+    text, notes = _decode(path, content, encoding)
+    text = re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text)
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() - 1 :], declared[1]
+    else:
+        delimiter = _delimiter(text[:100_000])
+    try:
+        return Cells(_split(text, delimiter), delimiter, notes)
+    except csv.Error as error:
+        raise ValueError(f"{path} cannot be read as a table: {error}. Check its quotes.") from error
+
+
+def _decode(path: str, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
+    notes = []
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            row = content[: error.start].count(b"\n") + 1
+            raise ValueError(
+                f"{path}, row {row}: not valid {encoding}. Save it as UTF-8."
+            ) from error
+        # Numbers read the same in every Windows code page, so only names can come out wrong.
+        text = content.decode("cp1252", errors="backslashreplace")
+        notes.append(
+            f"{path} is not UTF-8 and was read as cp1252. If names look wrong, give --encoding."
+        )
+    if "\0" in text.rstrip("\0"):
+        raise ValueError(f"{path} is not a text table or an xlsx workbook. Save it as CSV.")
+    return text.rstrip("\0"), notes
+
+
+def _row(number: int, cells: list[str]) -> Row:
+    cleaned = [" ".join(cell.translate(_INVISIBLE).split()) for cell in cells]
+    while cleaned and not cleaned[-1]:
+        cleaned.pop()
+    return Row(number, cleaned)
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line or line.count('"') % 2:
+        return line.split()
+    lexer = shlex.shlex(line, posix=True)
+    lexer.whitespace_split, lexer.quotes, lexer.commenters, lexer.escape = True, '"', "", ""
+    return list(lexer)
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        lines = (re.sub(r"^#\s+", "#", line) for line in text.split("\n"))
+        rows = [_row(k, _words(line)) for k, line in enumerate(lines, 1)]
+    else:
+        # pandas would hide which line a row came from, and reject title rows of another width.
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        rows, last = [], 0
+        for cells in reader:
+            rows.append(_row(last + 1, cells))
+            last = reader.line_num
+    return [row for row in rows if row.cells]
+
+
+def _delimiter(text: str) -> str:
+    """The delimiter that most rows share and that yields the most numbers."""
+
+    def numbers(delimiter: str) -> int:
+        rows = _split(text, delimiter)
+        wide = [row.cells for row in rows if len(row.cells) > 1]
+        has_header = any(not any(map(looks_numeric, cells)) for cells in wide[:50])
+        found = sum(looks_numeric(cell) for cells in wide for cell in cells)
+        return 2 * found + len(wide) * has_header if 3 * len(wide) > len(rows) else 0
+
+    best = max(_DELIMITERS, key=numbers)
+    if not numbers(best):
+        return " " if numbers(" ") else "\t"
+    # Decimal commas in a whitespace table also split into numbers, but leave the header whole.
+    return " " if best == "," and numbers(" ") > numbers(",") else best
+
+
+def _workbook(path: str, content: bytes, sheet: str | None) -> Cells:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        formulas = openpyxl.load_workbook(io.BytesIO(content))
+    except Exception as error:  # openpyxl has no error class of its own for this
+        raise ValueError(
+            f"{path} is not a readable xlsx workbook ({error}). Save it again."
+        ) from error
+    sheets = {}
+    for page in book.worksheets:
+        written = formulas[page.title].iter_rows(values_only=True)
+        # A formula that was never computed shows as its text, and is refused as not a number.
+        pairs = (zip(*both, strict=True) for both in zip(page.values, written, strict=False))
+        rows = [_row(k, [_cell(*pair) for pair in row]) for k, row in enumerate(pairs, 1)]
+        sheets[page.title] = [row for row in rows if row.cells]
+    tables = [name for name, rows in sheets.items() if sum(len(r.cells) > 1 for r in rows) > 1]
+    tables = tables or [name for name, rows in sheets.items() if rows]
+    if sheet in sheets:
+        return Cells(sheets[sheet], None, [])
+    if len(tables) > 1:
+        raise ValueError(f"{path} has tables on the sheets {quoted(tables)}. Choose with --sheet.")
+    notes = [f"{path} was read from its sheet {name!r}." for name in tables if len(sheets) > 1]
+    return Cells(sheets[tables[0]] if tables else [], None, notes)
+
+
+def _cell(value: object, written: object) -> str:
+    value = written if value is None else value
+    # An exponent marks a stored number, whose point is never a thousands separator.
+    return f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value)

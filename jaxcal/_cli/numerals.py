@@ -1,0 +1,44 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Iterable
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "#n/a", "#na", "<na>"}
+_MISSING |= {"-", "--", "–", "—", "?", ".", "-nan", "\\n", "#num!", "#div/0!", "#value!"}
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "d": "e", "D": "e"})
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The number in a cell if the decimal mark is a "point" or a "comma", or None."""
+    cell = cell.translate(_SIGNS)
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return None
+    if decimal == "comma":
+        cell = cell.replace(".", "").replace(",", ".")
+    return float(re.sub("[, ']", "", cell))
+
+
+def looks_numeric(cell: str) -> bool:
+    return any(parse(cell, decimal) is not None for decimal in _PATTERNS)
+
+
+def evident_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    marks = set()
+    for cell in set(cells):
+        fitting = [decimal for decimal in _PATTERNS if parse(cell, decimal) is not None]
+        if len(fitting) == 1:
+            marks.update(fitting)
+    return marks

@@ -1,0 +1,127 @@
+"""One self-contained HTML page for a calibration."""
+
+import argparse
+import base64
+import io
+import platform
+import shlex
+from collections.abc import Iterator, Sequence
+from html import escape
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from .._bootstrap import Bootstrap
+from .._emulator import Emulator
+from .._summary import Summary
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 56rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block;
+        overflow-x: auto; overflow-wrap: normal }
+th, td { padding: .3rem .9rem; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+li { margin: .35rem 0 }
+figure { margin: 1rem 0; break-inside: avoid }
+figcaption { color: #555; margin-bottom: .6rem }
+img { max-width: 100%; height: auto }
+pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap }
+"""
+
+
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("jax", "jaxlib", "optax", "equinox", "numpy")}
+    return {"jaxcal": __version__, "python": platform.python_version(), **packages}
+
+
+def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
+    from .. import plot
+
+    fit = boot.fit
+    if fit._field.has_inputs:
+        yield (
+            "Fit to the measurements",
+            "The dashed line is the simulator at the estimate, and the solid line adds the "
+            "discrepancy. Where they part, the simulator is wrong. Bars are two noise standard "
+            "deviations.",
+            plot.fit(boot, level=level),
+        )
+    if fit._discrepancy is not None:
+        yield (
+            "Where the simulator is wrong",
+            "How the discrepancy (reality less simulator) changes with each input, averaged over "
+            f"the others and centred on zero, with {100 * level:g}% bands. Ticks mark the "
+            "measured settings.",
+            plot.main_effects(boot, level=level),
+        )
+    yield (
+        "How sure the estimate is",
+        "The estimate from each bootstrap replicate. Separate clusters are competing answers, and "
+        "a pile at an edge is a bound.",
+        plot.pairs(boot, level=level),
+    )
+    yield (
+        "Loss profiles",
+        "The mean squared misfit across each parameter's bounds, with any others refitted. A flat "
+        "stretch or a second dip means that other values fit about as well.",
+        plot.profiles(fit),
+    )
+    yield (
+        "Residuals",
+        "What is left after simulator and discrepancy. About 95% should lie between the dotted "
+        "lines, with no pattern. If the spread changes, run again with --noise wild.",
+        plot.residuals(fit),
+    )
+    if isinstance(fit._simulator, Emulator):
+        yield (
+            "Emulator check",
+            "Each simulator run, predicted from all the others. Points should follow the diagonal, "
+            "and about 95% of the standardised errors should lie between the dotted lines.",
+            plot.cross_validation(fit._simulator),
+        )
+
+
+def _section(title: str, caption: str, axes: Any) -> str:
+    from matplotlib import pyplot
+
+    figure, image = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+    pyplot.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f"<h2>{title}</h2><figure><figcaption>{caption}</figcaption>"
+        f'<img alt="{title}" width="{100 * figure.get_figwidth():.0f}" src="{source}"></figure>'
+    )
+
+
+def render(
+    boot: Bootstrap,
+    summary: Summary,
+    columns: list[str],
+    options: argparse.Namespace,
+    arguments: Sequence[str],
+) -> str:
+    import matplotlib
+
+    matplotlib.use("agg")
+    title = escape(f"Calibration of {boot.fit._field.output_names[0]}")
+    used = ", ".join(f"{name} {number}" for name, number in versions().items())
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+            f"<h2>Estimates and diagnostics</h2>{summary._repr_html_()}",
+            "<h2>How the tables were read</h2><ul>",
+            *(f"<li>{escape(line)}</li>" for line in columns),
+            "</ul>",
+            *(_section(*figure) for figure in _figures(boot, options.level)),
+            f"<h2>To repeat this</h2><pre>{escape(shlex.join(['jaxcal', *arguments]))}</pre>",
+            f"<p>Random seed {options.seed}, {options.replicates:,} replicates, float64. "
+            f"Versions: {escape(used)}.</p></body></html>\n",
+        ]
+    )

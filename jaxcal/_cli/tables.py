@@ -1,0 +1,165 @@
+"""Find the table in a file's cells, and read its columns as numbers or labels."""
+
+import re
+import statistics
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import quoted
+from .cells import Row, read_cells
+from .numerals import evident_marks, is_missing, looks_numeric, parse
+
+
+def name_key(name: str) -> str:
+    """Names that differ only in case or spacing have the same key."""
+    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
+
+
+@dataclass
+class Table:
+    path: str
+    columns: dict[str, list[str]]
+    rows: list[int]  # the number of each in the file
+    delimiter: str | None
+    decimal: str | None  # as the user gave it
+    notes: list[str]
+
+    def find(self, name: str) -> str | None:
+        if name in self.columns:
+            return name
+        matches = [own for own in self.columns if name_key(own) == name_key(name)]
+        if len(matches) > 1:
+            raise ValueError(
+                f"{self.path}: {name!r} could be any of {quoted(matches)}. Rename one."
+            )
+        return matches[0] if matches else None
+
+    def require(self, name: str) -> str:
+        if (found := self.find(name)) is None:
+            hint = "".join(f" {note}" for note in self.notes)
+            raise ValueError(
+                f"{self.path} has no column {name!r}. Its columns are {quoted(self.columns)}.{hint}"
+            )
+        return found
+
+    def _fault(self, name: str, index: int, cause: str) -> ValueError:
+        return ValueError(f"{self.path}, row {self.rows[index]}, column {name!r}: {cause}")
+
+    def is_text(self, name: str) -> bool:
+        """Whether a column holds words. Values like "4 kN", "5%" or dates are neither."""
+        filled = [cell for cell in self.columns[self.require(name)] if not is_missing(cell)]
+        numeric = re.compile(r"""[\s='"(<>~$€£¥+\-−.,]*\d|=|[+-]?inf(inity)?$""", re.IGNORECASE)
+        return bool(filled) and not any(numeric.match(cell) for cell in filled)
+
+    def labels(self, name: str) -> np.ndarray:
+        name, seen = self.require(name), {}
+        for index, cell in enumerate(self.columns[name]):
+            if is_missing(cell) and cell.casefold() != "none":
+                raise self._fault(
+                    name, index, "the value is missing. Fill it in or delete the row."
+                )
+            if seen.setdefault(cell.casefold(), cell) != cell:
+                cause = f"{cell!r} and {seen[cell.casefold()]!r} differ only in case. Use one."
+                raise self._fault(name, index, cause)
+        return np.array(self.columns[name])
+
+    def numbers(self, name: str, may_be_missing: bool = False) -> np.ndarray:
+        name, values = self.require(name), []
+        decimal = self.decimal or self._decimal_mark(name)
+        for index, cell in enumerate(self.columns[name]):
+            value = parse(cell, decimal)
+            if is_missing(cell) and not may_be_missing:
+                raise self._fault(
+                    name, index, "the value is missing. Fill it in or delete the row."
+                )
+            if not is_missing(cell) and (value is None or np.isinf(value)):
+                cause = f"{cell[:60]!r} is not a number with a decimal {decimal}. Correct it, "
+                raise self._fault(name, index, cause + "or delete the row if it is not data.")
+            values.append(np.nan if value is None else value)
+        return np.array(values)
+
+    def _decimal_mark(self, name: str) -> str:
+        """From the column itself, else the rest of the file. 1,234 alone could be either."""
+        cells = self.columns[name]
+        marks = evident_marks(cells) or evident_marks(
+            c for col in self.columns.values() for c in col
+        )
+        unclear = [
+            index
+            for index, cell in enumerate(cells)
+            if len({parse(cell, "point"), parse(cell, "comma")} - {None}) == 2
+        ]
+        if not marks and self.delimiter != ";":
+            marks = {"point"}
+        mark = "comma" if marks == {"comma"} else "point"
+        # A lone separator of the other kind is as likely a slip as a thousands mark.
+        for index in unclear:
+            if not marks or ("," if mark == "point" else ".") in cells[index]:
+                cause = f"{cells[index]!r} may have a decimal mark or a thousands separator. "
+                raise self._fault(name, index, cause + "Give --decimal point or --decimal comma.")
+        return mark
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def _header_position(path: str, rows: list[Row]) -> int:
+    """The last row of words before the data, unless the one above is as wide: then that one."""
+    data = [row for row in rows if any(map(looks_numeric, row.cells))] or rows
+    width = statistics.mode(map(_filled, data))
+    for position, row in enumerate(rows):
+        following = rows[position + 1 : position + 2]
+        is_comment = row.cells[0].startswith("#") and not any(r in data[:50] for r in following)
+        if _filled(row) < max(width - 1, min(width, 2)) or is_comment:
+            continue
+        if 2 * sum(map(looks_numeric, row.cells)) < _filled(row):
+            if not any(_is_better_header(below, row, width) for below in following):
+                return position
+        elif _filled(row) >= width and all(any(map(looks_numeric, r.cells)) for r in following):
+            break
+    raise ValueError(
+        f"{path} has no header above its data, which start in row {data[0].number}. Add a row "
+        "with a name for each column."
+    )
+
+
+def _is_better_header(below: Row, row: Row, width: int) -> bool:
+    return _filled(below) == width != _filled(row) and not any(map(looks_numeric, below.cells))
+
+
+def read_table(
+    path: str, decimal: str | None = None, encoding: str | None = None, sheet: str | None = None
+) -> Table:
+    rows, delimiter, notes = read_cells(path, encoding, sheet)
+    if not rows:
+        raise ValueError(f"{path} is empty. It needs a header row and rows of data.")
+    start = _header_position(path, rows)
+    header, body = rows[start], []
+    for row in rows[start + 1 :]:
+        is_comment = re.match(r"#(\s|$|[^\W\d]{2})", row.cells[0]) and not is_missing(row.cells[0])
+        if is_comment or row.cells == header.cells:
+            notes.append(f"{path}, row {row.number} is a comment or the header again: skipped.")
+        else:
+            body.append(row)
+    if not body:
+        raise ValueError(f"{path} has a header in row {header.number}, but no rows of data.")
+    names = [header.cells[0].removeprefix("#").strip() or header.cells[0], *header.cells[1:]]
+    for row in body:
+        # Without delimiters to mark an empty cell, a short row cannot be lined up.
+        if len(row.cells) > len(names) or (delimiter == " " and len(row.cells) < len(names)):
+            raise ValueError(
+                f"{path}, row {row.number} has {len(row.cells)} values, but the header in row "
+                f"{header.number} names {len(names)} columns. Check its delimiters and decimal "
+                "commas, and name every column."
+            )
+    columns: dict[str, list[str]] = {}
+    for position, name in enumerate(names):
+        cells = [row.cells[position] if position < len(row.cells) else "" for row in body]
+        if name in columns:
+            raise ValueError(f"{path}, row {header.number}: two columns are {name!r}. Rename one.")
+        if name or any(cells):
+            columns[name or f"Unnamed: {position}"] = cells
+    return Table(path, columns, [row.number for row in body], delimiter, decimal, notes)

@@ -1,0 +1,39 @@
+"""The loss along one parameter, with the others refitted."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ._arrays import Values, map_rows
+from ._calibration import Calibration
+from ._compile import compiled
+from ._optimize.least_squares import Curve, refine
+from ._simulators.curve import as_curve, lane_cost
+
+_POINTS, _STARTS = 48, 3
+
+
+@compiled
+def loss_profile(fit: Calibration, index: Int[Values, ""]) -> tuple[Array, Float[Array, " g"]]:
+    """Values across the bounds of the free parameter at `index`, and the least loss at each."""
+    space, field, ends = fit._space, fit._field, fit._estimate.minima.points
+    curve, target = as_curve(fit._model, space), field.target(field.y, field.weights)
+    best, reach = ends[0], curve.box.width(ends[0]) / 2
+    lower = jnp.where(jnp.isfinite(curve.box.lower), curve.box.lower, best - reach)[index]
+    upper = jnp.where(jnp.isfinite(curve.box.upper), curve.box.upper, best + reach)[index]
+    grid = jnp.sort(jnp.append(jnp.linspace(lower, upper, _POINTS), best[index]))
+    pinned = jnp.arange(len(best)) == index
+
+    def linearise(point: Array) -> tuple[Array, Array, None]:
+        values, slopes, _ = curve.linearise(point)
+        return values, jnp.where(pinned[:, None], 0, slopes), None
+
+    def least(start: Array) -> Array:
+        return refine(Curve(curve.values, linearise, curve.box), target, start, None, 50).value
+
+    some = ends[:: -(-len(ends) // _STARTS)]
+    starts = jnp.where(pinned, grid[:, None, None], some).reshape(-1, len(best))
+    values = map_rows(least, starts, lane_cost(fit._model, field.y.size, len(best)))
+    losses = 2 * values.reshape(len(grid), -1).min(axis=1) / field.y.size * fit._estimate.scale**2
+    thetas = jax.vmap(lambda value: space.theta(best.at[index].set(value)))(grid)
+    return thetas[:, space.free][:, index], losses
