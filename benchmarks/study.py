@@ -27,7 +27,7 @@ class Case:
     def noise_sd(self, x: np.ndarray) -> np.ndarray:
         position = x.reshape(len(x), -1)[:, 0] / self.problem.length
         level = (1 + 4 * position) / 3 if self.unequal_noise else np.ones(len(x))
-        return np.multiply.outer(level, self.problem.noise_sd)
+        return (level * self.problem.noise_sd * np.ones_like(self.problem.reality(x)).T).T
 
     @functools.cached_property
     def grid(self) -> np.ndarray:
@@ -99,8 +99,8 @@ def coverage(
         fit = case.fit(data)
         boot = case.bootstrap(fit, data["seed"], replicates, adjusted)
         bands = [boot.band(case.grid, part) for part in PARTS]
-        whole = boot.band(case.grid, simultaneous=True)
-        return fit.theta, boot.interval(), [*bands, whole], boot.converged.mean()
+        bands.append(boot.band(case.grid, simultaneous=True))
+        return fit.theta, boot.interval(), bands, boot.converged.mean()
 
     data, (estimate, (lower, upper), bands, converged) = over_data_sets(
         case, analyse, count, first_seed

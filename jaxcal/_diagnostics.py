@@ -174,10 +174,11 @@ def _split_replicates(boot: "Bootstrap", level: float) -> list[str]:
         return []
     for j in space.free:
         values = theta[tail:-tail, j]
-        gaps = np.diff(values)
+        stride = max(len(values) // 100, 1)  # a few stragglers do not bridge a gap
+        gaps = values[stride:] - values[:-stride]
         cut = int(gaps.argmax())
-        if gaps[cut] > 0.3 * np.ptp(values) > 0:
-            below, above = np.split(theta[:, j], [tail + cut + 1])
+        if gaps[cut] > 0.25 * np.ptp(values) > 0:
+            below, above = np.split(theta[:, j], [tail + cut + (stride + 1) // 2])
             return [
                 f"Competing minima: {len(below) / len(theta):.0%} of the replicates have "
                 f"{space.labels[j]} near {np.median(below):.4g} and the rest near "
@@ -224,7 +225,7 @@ def _discrepancy_test(boot: "Bootstrap") -> list[str]:
     test = f"The bootstrap test of no discrepancy gives p-value = {p:.3f}"
     if p > 0.05:
         return [f"{test}: these data do not show the simulator to be wrong at its best theta."]
-    cure = 'Predict with part="reality", and look at the discrepancy to see where.'
+    cure = "Predict with simulator + discrepancy, and plot the discrepancy to see where."
     if boot._fit._discrepancy is None:
         cure = "Leave discrepancy= at its default to estimate it."
     return [

@@ -11,6 +11,7 @@ import numpy as np
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 except ImportError as error:
     raise ImportError("jaxcal.plot needs matplotlib: pip install matplotlib") from error
 
@@ -41,7 +42,9 @@ def _panels(ax: Any, count: int, columns: int | None = None, size: float = 1.0) 
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     width, height = (6.4, 4.2) if count == 1 else (3.8 * size * columns, 3.2 * size * rows)
-    figure = plt.figure(figsize=(width, height), layout="constrained")
+    figure = plt.figure(
+        figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1)
+    )
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -159,6 +162,9 @@ def main_effects(
     for column, (panel, label) in enumerate(zip(panels, layout.names, strict=True)):
         grid, levels = grid_for(layout, x, column), layout.levels[column]
         at = list(levels) or grid
+        if not levels and len(settings := np.unique(x[:, column])) <= 2:
+            # Two settings say nothing about the shape between them.
+            at, grid, levels = settings, np.arange(len(settings)), [f"{s:g}" for s in settings]
         band = boot and [_column(end, index) for end in boot.main_effect(label, at, level)]
         _curve(panel, grid, _column(point.main_effect(label, at), index), band, levels, color=_BLUE)
         panel.axhline(0, color=_GREY, linewidth=0.6)

@@ -51,7 +51,7 @@ class Problem:
         if self.inputs > 1:
             x = _latin_hypercube(generator, self.size, self.inputs)
         x = np.repeat(x * self.length, self.repeats, axis=0)
-        return x, self.reality(x) + self.noise_sd * generator.standard_normal(len(x))
+        return x, generator.normal(self.reality(x), self.noise_sd)
 
     def simulator_runs(self, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(x, theta, y)` on a Latin hypercube, for `emulate`."""
@@ -76,7 +76,7 @@ class Problem:
         reality, (lower, upper) = self.reality(x), np.transpose(self.bounds)
 
         def residuals(theta: np.ndarray) -> np.ndarray:
-            return np.sqrt(weights) * (self.formula(x, theta, np) - reality)
+            return (np.sqrt(weights) * (self.formula(x, theta, np) - reality).T).ravel()
 
         starts = lower + (upper - lower) * _latin_hypercube(
             np.random.default_rng(0), 200, len(lower)

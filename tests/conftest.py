@@ -1,11 +1,12 @@
+import os
+
 import jax
-import pytest
+
+# The tests spend nearly all their time compiling, and these flags halve it.
+_FLAGS = ["--xla_llvm_disable_expensive_passes=true"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_programs():
-    # Thousands of live programs would exhaust the process's memory mappings.
-    yield
-    jax.clear_caches()

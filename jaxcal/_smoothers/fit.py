@@ -43,7 +43,7 @@ def direct_hat(
     basis: Basis, hyper: Array, inputs: Values, sigma: Values, log_smoothing: Array
 ) -> tuple[Hat, Array]:
     """The smoother and its log determinant by QR, which unlike the SVD always has derivatives."""
-    reduced = reduce_design(build_design(basis, hyper, inputs), sigma)
+    reduced = reduce_design(build_design(basis, hyper, inputs, differentiable=True), sigma)
     rank = len(basis.knots)
     penalty = jnp.exp(log_smoothing / 2) * jnp.eye(rank, dtype=reduced.features.dtype)
     root = column_whitener(jnp.concatenate([reduced.features, penalty])).T

@@ -50,7 +50,8 @@ class ProductKernel(Kernel):
 
     def prior(self) -> Prior:
         count = len(self.levels)
-        return Prior(np.full(count, np.log(0.5 * count**0.5)), np.full(count, 1.5))
+        # Distances across the box grow with the root of its dimension.
+        return Prior(np.full(count, np.log(2 * count**0.5)), np.full(count, 1.5))
 
     def given_hyper(self, span: Float[Array, " D"]) -> Float[Array, " h"] | None:
         return None if self.length_scale is None else jnp.log(jnp.array(self.length_scale) / span)

@@ -26,14 +26,22 @@ class Design(NamedTuple):
     whitener: Float[Array, "r r"]
 
 
-def build_design(basis: Basis, hyper: Float[Array, " h"], inputs: Float[Values, "n D"]) -> Design:
+def build_design(
+    basis: Basis, hyper: Array, inputs: Float[Values, "n D"], differentiable: bool = False
+) -> Design:
     points, rank = basis.unit(inputs), len(basis.knots)
     cross = basis.cross(hyper, points)
     gram = cross[basis.rows] if len(basis.rows) == rank else basis.cross(hyper, basis.knots)
-    root = basis.whitener(gram)
+    fixed = jax.lax.stop_gradient(gram)
+    root = basis.whitener(fixed)
     # With the same jitter here, knots at all rows give exactly the full-rank smoother.
-    cross = cross.at[basis.rows, jnp.arange(len(basis.rows))].add(jitter(rank))
-    return Design(basis.kernel.trend(points), cross @ root.T, root)
+    features = cross.at[basis.rows, jnp.arange(len(basis.rows))].add(jitter(rank)) @ root.T
+    if differentiable:
+        # At repeated x the whitener's own derivative drowns in rounding. This second stage is the
+        # identity, and carries the same derivative in well-conditioned coordinates.
+        turn = whitener(jnp.eye(rank, dtype=gram.dtype) + root @ (gram - fixed) @ root.T)
+        features, root = features @ turn.T, turn @ root
+    return Design(basis.kernel.trend(points), features, root)
 
 
 def orthonormalise(trend: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
 
 def jitter(rank: int) -> float:
     """What a kernel matrix of this size needs on its diagonal to outweigh rounding."""
-    return 2 * epsilon() * max(rank, 16)
+    return max(2 * epsilon() * max(rank, 16), 1e-11)
 
 
 class Basis(eqx.Module):

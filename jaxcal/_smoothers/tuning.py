@@ -136,9 +136,10 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
         return Local(value, gradient, None, rounding)
 
     # The first start is the prior's centre. The others are rougher, and nearer interpolation.
-    jumps = (spread(choice.starts, len(mean), key) - 0.7) * (np.arange(choice.starts) > 0)[:, None]
+    turn = np.arange(choice.starts)[:, None]
+    jumps = (spread(choice.starts, len(mean), key) - 0.5) * (turn > 0) - turn % 3
     starts = jnp.column_stack(
-        [mean + 1.5 * sd * jumps, np.resize(np.log([1e-1, 1e-6, 1e-3]), choice.starts)]
+        [mean + sd * jumps, np.resize(np.log([1e-1, 1e-6, 1e-3]), choice.starts)]
     )
     found = map_rows(
         lambda start: minimise(levenberg_marquardt(radius=0.15), evaluate, start, box, 300),

@@ -1,0 +1,108 @@
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcal
+from jaxcal import problems
+
+from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
+
+
+def interval(name):
+    problem = getattr(problems, name)
+    simulator = problem.simulator
+    if name in ("damped", "bed"):
+        simulator = jaxcal.emulate(*problem.simulator_runs())
+    fit = jaxcal.calibrate(simulator, *problem.field_data(), problem.bounds)
+    return np.array(jaxcal.bootstrap(fit, 2000).interval())
+
+
+@pytest.mark.parametrize("name", ["tuo_wu", "linear", "goh", "wave", "damped", "bed"])
+def test_float32_intervals_match_float64(name):
+    with jax.enable_x64(False):
+        single = interval(name)
+    double = interval(name)
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert np.max(np.abs(single - double) / (double[1] - double[0])) < 0.02
+
+
+@pytest.mark.parametrize("smoother", SMOOTHERS, ids=name_of)
+def test_200_close_points_in_float32(smoother):
+    x = np.linspace(0, 1e-3, 200)
+    with jax.enable_x64(False):
+        emulator = jaxcal.emulate(None, x, np.sin(5000 * x), model=smoother)
+        np.testing.assert_allclose(emulator(None, x), np.sin(5000 * x), atol=5e-3)
+
+
+def test_float32_says_when_it_cannot_resolve():
+    with jax.enable_x64(False):
+        with pytest.warns(jaxcal.CalibrationWarning, match="cannot resolve x.*jax_enable_x64"):
+            jaxcal.calibrate(decay, 1 + 1e-5 * X, Y, BOUNDS, discrepancy=None)
+        with pytest.warns(jaxcal.CalibrationWarning, match="resolve the residuals.*jax_enable_x64"):
+            jaxcal.calibrate(decay, X, 2 * np.exp(-X), BOUNDS, discrepancy=None)
+
+
+def test_lowers_for_accelerators_with_exact_products_and_no_callback():
+    def run(runs, y):
+        known = jaxcal.calibrate(problems.damped.simulator, X, y, [(0, 1)])
+        emulated = jaxcal.calibrate(jaxcal.emulate(*runs), X, y)
+        return [jaxcal.bootstrap(fit, 64).theta for fit in (known, emulated)]
+
+    with jax.enable_x64(False):
+        export = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])
+        text = export(problems.damped.simulator_runs(), Y).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert "callback" not in text
+
+
+SCRIPT = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+if len(sys.argv) > 2:
+    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+import jaxcal
+problem = jaxcal.problems.linear
+fit = jaxcal.calibrate(problem.simulator, *problem.field_data(), problem.bounds)
+boot = jaxcal.bootstrap(fit, 301, devices=jax.devices(), batch_size=50)
+np.savez(sys.argv[1], theta=boot.theta, band=boot.band([0.2, 0.7]), devices=jax.device_count())
+"""
+
+
+def check_processes(tmp_path, arguments, devices_each):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices_each), "JAX_PLATFORMS": "cpu"}
+    files = [tmp_path / f"{k}.npz" for k in range(len(arguments))]
+    processes = [
+        subprocess.Popen([sys.executable, "-c", SCRIPT, file, *rest], env=environment)
+        for file, rest in zip(files, arguments, strict=True)
+    ]
+    try:
+        assert not any(process.wait(300) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+    problem = problems.linear
+    boot = jaxcal.bootstrap(
+        jaxcal.calibrate(problem.simulator, *problem.field_data(), problem.bounds), 301
+    )
+    for found in map(np.load, files):
+        assert found["devices"] == devices_each * len(files)
+        np.testing.assert_allclose(found["theta"], boot.theta, rtol=1e-10)
+        np.testing.assert_allclose(found["band"], boot.band([0.2, 0.7]), rtol=1e-8)
+
+
+def test_four_devices(tmp_path):
+    check_processes(tmp_path, [[]], devices_each=4)
+
+
+def test_two_processes_on_loopback(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    check_processes(tmp_path, [[address, "0"], [address, "1"]], devices_each=1)

@@ -1,0 +1,81 @@
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+
+from jaxcal._cli.tables import read_table
+
+CLEAN = "größe,mean load,y\n1.5,2000,-0.25\n2.125,3,1e-3\n3,4.5,\n"
+EXPECTED = [[1.5, 2.125, 3], [2000, 3, 4.5], [-0.25, 1e-3, np.nan]]
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def numbers(path, **options):
+    table = read_table(str(path), **options)
+    return [table.numbers(name, may_be_missing=True) for name in ("GRÖSSE", "Mean_Load", "y")]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(code)
+            for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("\n", ",,\n\n"),
+        CLEAN.replace("-", "−", 1),
+        CLEAN.replace("4.5,", "4.5,#N/A"),
+        CLEAN.replace("mean load", '"mean load"').replace("4.5,", "4.5,NA").replace(",", "  "),
+        "Trial of 3 May,,\nExported,2024\n,,\n" + CLEAN,
+        "# a, long, comment\n# " + CLEAN + "# the end\n",
+        SEMICOLONS,
+        "sep=;\n" + SEMICOLONS,
+        SEMICOLONS.replace("2000", "2.000,0"),
+        SEMICOLONS.replace("mean load", "mean_load").replace("4,5;", "4,5;nan").replace(";", " "),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content):
+    (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
+    np.testing.assert_array_equal(numbers(tmp_path / "t"), EXPECTED)
+
+
+def test_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    rows = [["größe", "mean load", "y"], [1.5, 2000, -0.25], [2.125, "3", 1e-3], [3, 4.5]]
+    for row in (["A title"], [], *rows):
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    np.testing.assert_array_equal(numbers(tmp_path / "t.xlsx"), EXPECTED)
+    book.copy_worksheet(book.active)
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match="Choose with --sheet"):
+        numbers(tmp_path / "t.xlsx")
+    np.testing.assert_array_equal(numbers(tmp_path / "t.xlsx", sheet="Sheet"), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows of data"),
+        ("1,2\n3,4\n", "no header"),
+        ("a,a\n1,2\n", "row 1: two columns are 'a'"),
+        ("a,b\n1,2\n1,5,3\n", "row 3 has 3 values"),
+        ("a b c\n1 2 3\n1 2\n", "row 3 has 2 values"),
+        ("a,b\nkN,mm\n1,2\n", "row 2, column 'a': 'kN' is not a number"),
+        ("a,b\n1,2\n\nTotal,2\n", "row 4, column 'a': 'Total' is not a number"),
+        ("a,b\n1,2\n,2\n", "row 3, column 'a': the value is missing"),
+        ("a;b\n1,234;2\n", "row 2, column 'a': '1,234' may have a decimal mark or a thousands"),
+        ("a;b\n1,5;2\n4.684;2\n", "row 3, column 'a': '4.684' may have"),
+    ],
+)
+def test_ambiguous_tables_name_the_row_and_cause(tmp_path, content, message):
+    (tmp_path / "t").write_text(content)
+    with pytest.raises(ValueError, match=re.escape(message)) as caught:
+        read_table(str(tmp_path / "t")).numbers("a")
+    assert str(tmp_path / "t") in str(caught.value)
