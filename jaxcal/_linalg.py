@@ -36,11 +36,17 @@ def _whitener_change(value: Float[Array, "r r"], whitened: Float[Array, "r r"]) 
     return -(jnp.tril(whitened, -1) + jnp.diag(jnp.diagonal(whitened)) / 2) @ value
 
 
-@jax.custom_jvp
 @_one_at_a_time
+def cholesky(matrix: Float[Array, "r r"]) -> tuple[Array, Array]:
+    """The lower factor and its inverse, without derivatives."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lower, _invert_lower(lower)
+
+
+@jax.custom_jvp
 def whitener(matrix: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """The inverse W of the Cholesky factor of C, so that W C Wᵀ = I and C⁻¹ = Wᵀ W."""
-    return _invert_lower(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+    return cholesky(matrix)[1]
 
 
 @whitener.defjvp

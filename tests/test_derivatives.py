@@ -110,7 +110,7 @@ def test_gradient_in_the_runs_and_at_a_design_point(model):
         found = jaxcal.calibrate(emulator, *field, [(0.1, 0.9)], discrepancy=None)
         return jnp.hstack([found.theta, emulator(at[:1], at[1:])])
 
-    check(fit, (x, theta, y + 0.02 * np.sin(np.arange(30.0) ** 2), [x[3], theta[3, 0]]), step=1e-6)
+    check(fit, (x, theta, y + 0.02 * np.sin(np.arange(30.0) ** 2), [x[3], theta[3, 0]]))
 
 
 def test_zero_input_under_a_square_root():

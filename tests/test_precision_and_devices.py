@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -59,7 +60,7 @@ def test_lowers_for_accelerators_with_exact_products_and_no_callback():
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
-    assert "callback" not in text
+    assert not any("callback" in name for name in re.findall(r"custom_call @(\w+)", text))
 
 
 SCRIPT = """

@@ -283,7 +283,7 @@ def _check_indices(jaxpr: Any, count: int) -> None:
             constant_index[id(equation.outvars[0])] = getattr(equation.invars[1], "val", 0)
         elif equation.primitive.name == "dynamic_slice" and equation.invars[0] is jaxpr.invars[0]:
             start = equation.invars[1]
-            index = getattr(start, "val", constant_index.get(id(start), 0))
+            index = int(getattr(start, "val", constant_index.get(id(start), 0)))
             if index >= count:
                 raise ValueError(
                     f"The simulator reads theta[{index}], but bounds has only {count} "

@@ -1,5 +1,6 @@
 """Fit a smoother to data, with derivatives through the chosen smoothing."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,23 +8,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import Values, magnitude, map_rows
+from .._arrays import Values, magnitude, map_rows, safe_sqrt
 from .._checks import check_memory
 from .._compile import compiled
-from .._linalg import column_whitener
+from .._linalg import column_whitener, whitener
 from .._optimize.implicit import stationary
 from .kernel import Choice
 from .spectrum import (
     Spectrum,
     build_design,
     choose_smoothing,
+    contrast_covariance,
     criterion,
     decompose,
+    orthonormalise,
     project,
     reduce_design,
     smoothing_range,
 )
-from .surface import Basis, Sample, Surface
+from .surface import Basis, Sample, Surface, jitter
 from .tuning import build_basis
 
 
@@ -74,27 +77,76 @@ class _Data(NamedTuple):
     extra: Array
 
 
-def _apply(hat: Hat, data: _Data, log_smoothing: Array) -> Smoothed:
+class _Solver(NamedTuple):
+    """A smoother at one λ, acting on data that have been divided by sigma."""
+
+    trend: Float[Array, "n p"]
+    solve: Callable[[Float[Array, "n k"]], tuple[Float[Array, "n k"], Float[Array, "P k"]]]
+    leverage: Float[Array, " n"]
+    noise_left: Float[Array, " n"]
+
+
+def _from_hat(hat: Hat) -> _Solver:
+    def solve(weighted: Array) -> tuple[Array, Array]:
+        trend = hat.trend.T @ weighted
+        rest = weighted - hat.trend @ trend
+        scores = hat.factor.T @ rest
+        return rest - hat.factor @ scores, hat.trend_map @ trend + hat.factor_map @ scores
+
+    leverage = jnp.sum(hat.trend**2, axis=1) + jnp.sum(hat.factor**2, axis=1)
+    smoothed_again = hat.factor @ (hat.factor.T @ hat.factor)
+    noise_left = 1 - leverage - jnp.sum(hat.factor * (hat.factor - smoothed_again), axis=1)
+    return _Solver(hat.trend, solve, leverage, noise_left)
+
+
+def _differentiable(data: _Data, log_smoothing: Array) -> tuple[_Solver, Array]:
+    """The smoother and its log determinant, by a route whose derivatives are accurate."""
+    basis, sigma, rows = data.basis, data.sigma, len(data.y)
+    if len(basis.knots) < rows:
+        hat, log_determinant = direct_hat(basis, data.hyper, data.inputs, sigma, log_smoothing)
+        return _from_hat(hat), log_determinant
+    # At full rank nothing needs whitening, which is ill-conditioned where x repeats.
+    points, smoothing = basis.unit(data.inputs), jnp.exp(log_smoothing)
+    trend, mixing = orthonormalise(basis.kernel.trend(points) / sigma[:, None])
+    gram = basis.kernel.matrix(data.hyper, points, points) + jitter(rows) * jnp.eye(rows)
+    gram = gram / (sigma[:, None] * sigma)
+    root = whitener(contrast_covariance(gram, trend, smoothing))
+    contrasts = root - (root @ trend) @ trend.T
+    residual_matrix = smoothing * contrasts.T @ contrasts
+
+    def solve(weighted: Array) -> tuple[Array, Array]:
+        dual = contrasts.T @ (contrasts @ weighted)
+        slopes = mixing @ (trend.T @ (weighted - gram @ dual))
+        return smoothing * dual, jnp.concatenate([slopes, (dual / sigma[:, None])[basis.rows]])
+
+    leverage, noise_left = 1 - jnp.diagonal(residual_matrix), jnp.sum(residual_matrix**2, axis=1)
+    log_determinant = -2 * jnp.log(jnp.diagonal(root)).sum() - _freedom(trend) * log_smoothing
+    return _Solver(trend, solve, leverage, noise_left), log_determinant
+
+
+def _freedom(trend: Float[Array, "n p"]) -> Array:
+    return len(trend) - jnp.round(jnp.sum(trend**2))
+
+
+def _squares(solver: _Solver, weighted: Array, left: Array) -> Array:
+    """The residual sum of squares plus the penalty."""
+    return jnp.sum(left * (weighted - solver.trend @ (solver.trend.T @ weighted)))
+
+
+def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
     centre = jax.lax.stop_gradient(data.y[0])
     weighted = jnp.column_stack([data.y - centre, data.extra]) / data.sigma[:, None]
-    trend = hat.trend.T @ weighted
-    rest = weighted - hat.trend @ trend
-    scores = hat.factor.T @ rest
-    left = rest - hat.factor @ scores
-    coefficients = (hat.trend_map @ trend[:, 0] + hat.factor_map @ scores[:, 0]).at[0].add(centre)
-    scale = magnitude(rest[:, 0])
-    squares = jnp.sum(left[:, 0] / scale * (rest[:, 0] / scale))
-    freedom = jnp.maximum(len(rest) - jnp.round(jnp.sum(hat.trend**2)), 1)
+    left, coefficients = solver.solve(weighted)
+    scale = magnitude(weighted[:, 0])
+    squares = _squares(solver, weighted[:, 0] / scale, left[:, 0] / scale)
     left = left * data.sigma[:, None]
-    leverage = jnp.sum(hat.trend**2, axis=1) + jnp.sum(hat.factor**2, axis=1)
-    squared = hat.factor @ (hat.factor.T @ hat.factor)
     return Smoothed(
-        coefficients,
+        coefficients[:, 0].at[0].add(centre),
         log_smoothing,
         left[:, 0],
-        leverage,
-        1 - leverage - jnp.sum(hat.factor * (hat.factor - squared), axis=1),
-        scale * jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squares), 0) / freedom),
+        solver.leverage,
+        solver.noise_left,
+        scale * safe_sqrt(squares / jnp.maximum(_freedom(solver.trend), 1)),
         left[:, 1:],
     )
 
@@ -110,7 +162,7 @@ def _smooth(data: _Data, spectrum: Spectrum) -> Smoothed:
     root = jax.lax.rsqrt(spectrum.values + jnp.exp(log_smoothing))
     factor = spectrum.vectors * (jnp.sqrt(spectrum.values) * root)
     hat = Hat(spectrum.trend, factor, spectrum.trend_map, spectrum.feature_map * root)
-    return _apply(hat, data, log_smoothing)
+    return _apply(_from_hat(hat), data, log_smoothing)
 
 
 @_smooth.def_jvp
@@ -122,19 +174,18 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
     free = (chosen > lowest + 1e-3) & (chosen < highest - 1e-3)
 
     def score(log_smoothing: Array, data: _Data) -> Array:
-        hat, log_determinant = direct_hat(*data[:3], data.sigma, log_smoothing[0])
+        solver, log_determinant = _differentiable(data, log_smoothing[0])
         centred = data.y - data.y[0]
         weighted = centred / (magnitude(centred) * data.sigma)
-        rest = weighted - hat.trend @ (hat.trend.T @ weighted)
-        left = rest - hat.factor @ (hat.factor.T @ rest)
-        freedom = len(rest) - jnp.round(jnp.sum(hat.trend**2))
-        squares = jnp.sum(left * (rest if choice.criterion == "reml" else left))
-        residual_freedom = freedom - jnp.sum(hat.factor**2)
-        return criterion(choice, freedom, residual_freedom, squares, log_determinant)
+        left = solver.solve(weighted[:, None])[0][:, 0]
+        is_reml = choice.criterion == "reml"
+        squares = _squares(solver, weighted, left) if is_reml else jnp.sum(left**2)
+        residual_freedom = jnp.sum(1 - solver.leverage)
+        return criterion(choice, _freedom(solver.trend), residual_freedom, squares, log_determinant)
 
     def differentiable(data: _Data) -> Smoothed:
         log_smoothing = stationary(jax.grad(score), chosen, free, data)[0]
-        return _apply(direct_hat(*data[:3], data.sigma, log_smoothing)[0], data, log_smoothing)
+        return _apply(_differentiable(data, log_smoothing)[0], data, log_smoothing)
 
     with jax.default_matmul_precision("highest"):
         return eqx.filter_jvp(differentiable, (data,), (tangents[0],))

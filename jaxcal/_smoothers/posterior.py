@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import Values, map_rows, tiny
 from .._linalg import whitener
 from .fit import direct_hat
-from .surface import Surface, jitter
+from .surface import Surface
 
 
 def error_functions(
@@ -38,8 +38,8 @@ def error_functions(
             extended.columns(hyper, jnp.concatenate([probes, checks])) @ full, 2
         )
         covariance = at_probes @ at_probes.T
-        floor = 8 * jitter(len(probes)) * jnp.trace(covariance) / len(probes) + tiny()
-        root = whitener(covariance + floor * jnp.eye(len(probes), dtype=full.dtype))
+        # The same floor in both precisions makes their draws the same functions.
+        root = whitener(covariance + jnp.diag(2e-4 * jnp.diagonal(covariance) + tiny()))
         directions = (root @ at_probes).T
         missed = extended.unexplained(hyper, checks).sum() * jnp.exp(-log_smoothing)
         gain = (jnp.sum(at_checks**2) + missed) / (jnp.sum((at_checks @ directions) ** 2) + tiny())

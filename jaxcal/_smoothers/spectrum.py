@@ -15,7 +15,7 @@ from .._arrays import Values, epsilon, magnitude, map_rows
 from .._compile import compiled
 from .._linalg import svd, whitener
 from .kernel import Choice
-from .surface import Basis, jitter
+from .surface import Basis, factorise, jitter
 
 GRID_SIZE = 96
 
@@ -33,13 +33,14 @@ def build_design(
     cross = basis.cross(hyper, points)
     gram = cross[basis.rows] if len(basis.rows) == rank else basis.cross(hyper, basis.knots)
     fixed = jax.lax.stop_gradient(gram)
-    root = basis.whitener(fixed)
-    # With the same jitter here, knots at all rows give exactly the full-rank smoother.
-    features = cross.at[basis.rows, jnp.arange(len(basis.rows))].add(jitter(rank)) @ root.T
+    lower, root = factorise(fixed)
+    # At its own rows the factor is exact, so knots at all rows give the full-rank smoother.
+    features = (jax.lax.stop_gradient(cross) @ root.T).at[basis.rows].set(lower[: len(basis.rows)])
     if differentiable:
-        # At repeated x the whitener's own derivative drowns in rounding. This second stage is the
+        # With close knots the whitener's own derivative drowns in rounding. This second stage is the
         # identity, and carries the same derivative in well-conditioned coordinates.
         turn = whitener(jnp.eye(rank, dtype=gram.dtype) + root @ (gram - fixed) @ root.T)
+        features += (cross - jax.lax.stop_gradient(cross)) @ root.T
         features, root = features @ turn.T, turn @ root
     return Design(basis.kernel.trend(points), features, root)
 
@@ -53,6 +54,14 @@ def orthonormalise(trend: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Flo
     overlap = (trend @ mixing).T @ (trend @ mixing)
     mixing = mixing @ overlap @ (2.5 * identity - 1.5 * overlap)
     return trend @ mixing, mixing
+
+
+def contrast_covariance(gram: Array, trend: Float[Array, "n p"], smoothing: Array) -> Array:
+    """gram + λI with the orthonormal trend projected out, and ones put in its place."""
+    image = gram @ trend
+    inner = trend.T @ image + (1 - smoothing) * jnp.eye(trend.shape[1], dtype=gram.dtype)
+    half = trend @ (image - trend @ inner / 2).T
+    return gram - half - half.T + smoothing * jnp.eye(len(gram), dtype=gram.dtype)
 
 
 class Reduced(NamedTuple):

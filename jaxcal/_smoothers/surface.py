@@ -1,7 +1,7 @@
 """A fitted smoother: its basis functions and their coefficients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Values, epsilon, map_rows, safe_sqrt
-from .._linalg import whitener
+from .._linalg import cholesky
 from .kernel import Choice, Kernel
 
 
@@ -24,7 +24,22 @@ class Sample(NamedTuple):
 
 def jitter(rank: int) -> float:
     """What a kernel matrix of this size needs on its diagonal to outweigh rounding."""
-    return max(2 * epsilon() * max(rank, 16), 1e-11)
+    return max(2 * epsilon() * max(rank, 16) ** 0.5, 1e-11)
+
+
+def factorise(gram: Float[Array, "r r"]) -> tuple[Array, Array]:
+    """A kernel matrix's Cholesky factor and its inverse, with more jitter if the least fails."""
+    gram = jax.lax.stop_gradient(gram)
+    least = jitter(len(gram)) * jnp.eye(len(gram), dtype=gram.dtype)
+
+    def attempt(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return 8 * carry[0], cholesky(gram + carry[0] * least)
+
+    def failed(carry: tuple[Array, Any]) -> Array:
+        return jnp.isnan(carry[1][1][-1, -1]) & (carry[0] < 1e4)
+
+    nothing = jnp.full_like(gram, jnp.nan)
+    return jax.lax.while_loop(failed, attempt, (jnp.ones((), gram.dtype), (nothing, nothing)))[1]
 
 
 class Basis(eqx.Module):
@@ -62,13 +77,10 @@ class Basis(eqx.Module):
     def columns(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, "n P"]:
         return jnp.concatenate([self.kernel.trend(points), self.cross(hyper, points)], axis=1)
 
-    def whitener(self, gram: Float[Array, "r r"]) -> Float[Array, "r r"]:
-        return whitener(gram + jitter(len(gram)) * jnp.eye(len(gram), dtype=gram.dtype))
-
     def unexplained(self, hyper: Array, points: Float[Array, "n D"]) -> Float[Array, " n"]:
         """The kernel's variance that the knots cannot represent, as between two far-off knots."""
         inside = self.inside(points)
-        features = self.whitener(self.cross(hyper, self.knots)) @ self.cross(hyper, inside).T
+        features = factorise(self.cross(hyper, self.knots))[1] @ self.cross(hyper, inside).T
         own = jax.vmap(lambda z: self.kernel.matrix(hyper, z[None], z[None])[0, 0])(inside)
         return jnp.maximum(own - jnp.sum(features**2, axis=0), 0)
 

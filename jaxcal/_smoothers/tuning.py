@@ -16,7 +16,7 @@ from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
 from .._optimize.starts import spread
 from .kernel import Choice, Kernel
-from .spectrum import orthonormalise, smoothing_range
+from .spectrum import contrast_covariance, orthonormalise, smoothing_range
 from .surface import Basis, Sample
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
@@ -103,14 +103,9 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
 
     def block(parts: tuple[Any, ...]) -> Array:
         pieces, trend, rest, sigma = parts
-        identity = jnp.eye(len(rest), dtype=rest.dtype)
         gram = choice.kernel.combine(hyper, pieces) / (sigma[:, None] * sigma)
-        image = gram @ trend
-        # Projecting the trend out and putting ones in its place leaves the contrasts' determinant.
-        inner = trend.T @ image + (1 - smoothing) * jnp.eye(trend.shape[1], dtype=rest.dtype)
-        half = trend @ (image - trend @ inner / 2).T
         squares, log_determinant, trace = _gaussian_terms(
-            gram - half - half.T + smoothing * identity, rest, choice.is_discrepancy
+            contrast_covariance(gram, trend, smoothing), rest, choice.is_discrepancy
         )
         rank = jnp.round(jnp.sum(trend**2))
         left = smoothing * (trace - rank) if choice.is_discrepancy else jnp.ones_like(rank)
