@@ -1,4 +1,4 @@
-"""A whole program on wave, to time from outside: python -m benchmarks.cold jaxcal|scipy DATA.csv B"""
+"""A whole program to time from outside: python -m benchmarks.cold jaxcal|scipy DATA.csv B"""
 
 import sys
 

@@ -26,6 +26,7 @@ CASES = [
     Case("tuo_wu, n = 50, unequal noise", tuo_wu, unequal_noise=True),
     Case("linear, n = 50, unequal noise", replace(linear, size=50), unequal_noise=True),
     *(Case(f"damped, m = {m}", replace(damped, runs=m), GP) for m in (15, 30, 100)),
+    Case("damped, m = 30, SplineANOVA", damped, jaxcal.SplineANOVA()),
     Case("goh, m = 200", goh, GP),
     Case("bed, m = 60", bed, GP),
     Case("growth", growth),

@@ -1,4 +1,4 @@
-"""The no-discrepancy test, rival minima and rates of convergence: python -m benchmarks.properties"""
+"""The no-discrepancy test, rival minima and convergence rates: python -m benchmarks.properties"""
 
 from dataclasses import replace
 from typing import Any

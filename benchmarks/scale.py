@@ -1,4 +1,4 @@
-"""Time and peak memory at large sizes, each in its own process: python -m benchmarks.scale [NAME]"""
+"""Time and peak memory at large sizes, a process for each: python -m benchmarks.scale [NAME]"""
 
 import subprocess
 import sys
@@ -43,7 +43,8 @@ def runs() -> str:
     made = []
     data = replace(goh, runs=10_000).simulator_runs()
     time = seconds(lambda: made.append(jaxcal.emulate(*data)) or made)
-    return f"goh emulator, m = 10,000: {time:.1f} s with compilation, leave-one-out RMSE {made[0].cross_validate().rmse:.2g}"
+    rmse = made[0].cross_validate().rmse
+    return f"goh emulator, m = 10,000: {time:.1f} s with compilation, leave-one-out RMSE {rmse:.2g}"
 
 
 def flyer() -> str:
@@ -65,10 +66,9 @@ def flyer() -> str:
     times = [seconds(lambda step=step: results.append(step()) or results) for step in steps]
     share = np.asarray(results[0].cross_validate().rmse) / outputs.std().to_numpy()
     return (
-        "al5083_flyer, with compilation: emulate {:.0f} s, calibrate {:.0f} s, B = 200 in {:.0f} s; ".format(
-            *times
-        )
-        + f"leave-one-out RMSE {share.min():.1%} to {share.max():.1%} of each output's sd; "
+        f"al5083_flyer, with compilation: emulate {times[0]:.0f} s, calibrate {times[1]:.0f} s, "
+        f"B = 200 in {times[2]:.0f} s; "
+        f"leave-one-out RMSE {share.min():.1%} to {share.max():.1%} of each output's sd; "
         f"{np.mean(results[2].converged):.1%} of replicates converged"
     )
 

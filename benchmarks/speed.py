@@ -163,7 +163,7 @@ def main() -> None:
     count, times = options.replicates, {}
     print(f"{machine()}; B = {count:,}; loops timed on 200 replicates; times per replicate")
     print(
-        "| Problem | Compile | jaxcal | In evaluations | SciPy loop | Ratio | MINPACK loop | Ratio | Peak so far |"
+        "| Problem | Compile | jaxcal | In evaluations | SciPy | Ratio | MINPACK | Ratio | Peak |"
     )
     print("| --- " * 9 + "|")
     for name, fit, loop in cases():

@@ -39,6 +39,7 @@ class Case:
     def _shared_target(self) -> np.ndarray:
         return self.problem.best_theta(None if self.random_design else self.problem.field_data()[0])
 
+    @functools.cache  # noqa: B019 (cases live as long as the study)
     def data_set(self, seed: int) -> dict[str, Any]:
         """Field data and runs, with the true theta and the true curves on the grid."""
         problem, generator = self.problem, np.random.default_rng([seed, 2])

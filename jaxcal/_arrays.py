@@ -50,7 +50,7 @@ def key_data(key: int | PRNGKeyArray) -> UInt32[Values, "2"]:
         return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         words: Any = key
-        if jax.dtypes.issubdtype(words.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(words.dtype, jax.dtypes.prng_key):
             words = jax.random.key_data(words)
         elif words.shape == () and jnp.issubdtype(words.dtype, jnp.integer):
             return jnp.stack([jnp.zeros_like(words), words]).astype(jnp.uint32)

@@ -1,6 +1,5 @@
 """`bootstrap` and its result."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from . import _diagnostics
 from ._arrays import Values, float_type, is_traced, key_data, known, namespace
-from ._calibration import PARTS, Calibration, Query, choose_discrepancy
+from ._calibration import PARTS, Calibration, choose_discrepancy
 from ._checks import (
     MAX_REPLICATES,
     check_count,
@@ -29,16 +28,21 @@ from ._resampling.batches import default_batch_size, run_batches
 from ._resampling.emulator_error import PROBES, EmulatorFamily
 from ._resampling.no_discrepancy import p_value
 from ._resampling.quantiles import Interval, band_limits, percentiles
-from ._resampling.replicate import Plan, Replicate, Scheme, as_calibration, make_plan
+from ._resampling.replicate import (
+    Replicate,
+    Scheme,
+    as_calibration,
+    make_plan,
+    run_replicates,
+    variance_by_source,
+)
 from ._simulators.black_box import watch
 from ._simulators.curve import Model
 from ._simulators.emulated import EmulatedModel
-from ._simulators.function import UNTRACEABLE
+from ._simulators.inspection import UNTRACEABLE
 from ._smoothers.kernel import Choice
 from ._smoothers.splines import SplineANOVA
 from ._summary import Summary, summarise_bootstrap
-
-_SHARE_REPLICATES = 256
 
 
 class Bootstrap(eqx.Module):
@@ -58,7 +62,7 @@ class Bootstrap(eqx.Module):
 
     @property
     def theta(self) -> Any:
-        """The replicates of theta, shaped like `bounds` with a leading axis. NaN where one failed."""
+        """The replicates, shaped like `bounds` with a leading axis. NaN where one failed."""
         return self._structured(self._replicates.theta)
 
     @property
@@ -134,9 +138,7 @@ class Bootstrap(eqx.Module):
         field = self._fit._field
         try:
             # A new wrapper each time, since the function may read values that have changed.
-            stacked = self._each(
-                lambda fit, *_: function(fit), None, field.y.size, self._fit._model
-            )
+            stacked = self._each(_apply, lambda fit: function(fit), field.y.size, self._fit._model)
         except UNTRACEABLE:
             if is_traced(self):
                 raise
@@ -190,12 +192,12 @@ class Bootstrap(eqx.Module):
         self, function: Callable[..., Any], argument: Any, cost: int, model: Model | None
     ) -> Any:
         box = None if model is None else model.black_box
-        cost = 2**20 if box else cost + sum(a[0].size for a in jax.tree.leaves(self._replicates))
-        shared = (function, self._fit, self._family, argument)
-        size = min(max(2 ** int(np.log2(max(2**20 // cost, 1))), 1), 1024)
-        parallel = function in (_predict, _effect) and (model is None or model.thread_safe)
+        cost = cost + sum(a[0].size for a in jax.tree.leaves(self._replicates))
+        shared = (self._fit, self._family, argument)
+        size = 4 * default_batch_size(2 * cost) if box is None else 1
+        parallel = function is not _apply and (model is None or model.thread_safe)
         result, error = watch(
-            box, lambda: run_batches(_apply, shared, self._replicates, size, parallel=parallel)
+            box, lambda: run_batches(function, shared, self._replicates, size, parallel=parallel)
         )
         if error is not None:
             warn(f"The simulator raised {error!r} in some replicates, which count as NaN.")
@@ -220,49 +222,27 @@ class Bootstrap(eqx.Module):
 
     def _variance_by_source(self) -> Float[np.ndarray, "2 d"]:
         """The variance of theta when only the field data, or only the emulator, is resampled."""
-        plan = make_plan(self._fit, self._scheme)
-        alone = [dataclasses.replace(plan, sources=one) for one in np.eye(2, dtype=float_type())]
-        thetas = [_run(part, self._key, _SHARE_REPLICATES).theta for part in alone]
-        return np.array(
-            [np.ma.masked_invalid(t).astype(float).var(axis=0).filled(0) for t in thetas]
-        )
+        return variance_by_source(make_plan(self._fit, self._scheme), self._key)
 
 
 def _apply(shared: tuple[Any, ...], one: Replicate) -> Any:
-    function, fit, family, argument = shared
-    return function(as_calibration(fit, family, one), one, argument)
+    fit, family, function = shared
+    return function(as_calibration(fit, family, one))
 
 
 def _failed_as_nan(one: Replicate, values: Array) -> Array:
     return jnp.where(jnp.isnan(one.theta[0]), jnp.nan, values)
 
 
-def _predict(fit: Calibration, one: Replicate, argument: tuple[Query, Array | None]) -> Array:
-    query, levels = argument
-    values = fit._evaluate(query)
+def _predict(shared: tuple[Any, ...], one: Replicate) -> Array:
+    fit, family, (query, levels) = shared
+    values = as_calibration(fit, family, one)._evaluate(query)
     return _failed_as_nan(one, values if levels is None else values + levels * one.new_noise)
 
 
-def _effect(fit: Calibration, one: Replicate, argument: tuple[int, Array]) -> Array:
-    return _failed_as_nan(one, fit._effect(*argument))
-
-
-def _replicate(shared: tuple[Plan, Array], number: Array) -> Replicate:
-    return shared[0].replicate(shared[1], number)
-
-
-def _run(
-    plan: Plan,
-    key: UInt32[Values, "2"],
-    count: int,
-    batch_size: int | None = None,
-    devices: Sequence[Any] | None = None,
-    progress: bool | None = False,
-) -> Replicate:
-    size = batch_size or default_batch_size(plan.cost, devices)
-    numbers = np.arange(count, dtype=np.int32)
-    parallel = plan.model.thread_safe
-    return run_batches(_replicate, (plan, key), numbers, size, devices, parallel, progress)
+def _effect(shared: tuple[Any, ...], one: Replicate) -> Array:
+    fit, family, (column, grid) = shared
+    return _failed_as_nan(one, as_calibration(fit, family, one)._effect(column, grid))
 
 
 def _read_devices(devices: Any) -> list[Any] | None:
@@ -341,7 +321,8 @@ def bootstrap(
         check_memory(f"batch_size={batch_size:,}", batch_size * plan.cost, "Use a smaller one.")
 
     results, error = watch(
-        plan.model.black_box, lambda: _run(plan, words, replicates, batch_size, devices, progress)
+        plan.model.black_box,
+        lambda: run_replicates(plan, words, replicates, batch_size, devices, progress),
     )
     family = None if plan.emulator is None else plan.emulator.family
     boot = Bootstrap(fit, results, family, plan.refit.flat, words, scheme)
@@ -350,7 +331,7 @@ def bootstrap(
             if not results.converged.any():
                 raise error
             warn(f"The simulator raised {error!r} at some values of theta, which were avoided.")
-        for doubt in _diagnostics.failed_replicates(boot):
+        for doubt in _diagnostics.bootstrap_doubts(boot):
             warn(doubt)
     return boot
 

@@ -22,7 +22,8 @@ from ._parameters import Space, read_space, structure
 from ._simulators.black_box import raising
 from ._simulators.curve import Model
 from ._simulators.emulated import EmulatedModel
-from ._simulators.function import Function, Signature, bind
+from ._simulators.function import Signature, bind
+from ._simulators.holder import Function
 from ._smoothers.fit import check_size, fit_surface
 from ._smoothers.kernel import Choice, Smoother, check_smoother
 from ._smoothers.splines import SplineANOVA

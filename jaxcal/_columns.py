@@ -73,10 +73,11 @@ def named_columns(data: Any, argument: str) -> dict[Any, Any] | None:
         return {name: data[name] for name in data.dtype.names}
     if not hasattr(data, "columns"):
         return None
-    names = list(data.columns)
+    table: Any = data
+    names = list(table.columns)
     if len(set(names)) < len(names):
         raise ValueError(f"{argument} repeats a column name among {quoted(names)}. Rename one.")
-    frame = nw.from_native(data, eager_only=True)
+    frame = nw.from_native(table, eager_only=True)
     return {name: frame.get_column(name).to_native() for name in frame.columns}
 
 

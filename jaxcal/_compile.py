@@ -49,13 +49,15 @@ def compiled(
     A `hot` function runs many times, and is always optimised in full.
     """
 
+    untyped: Any = function
+
     @functools.lru_cache(PROGRAMS_KEPT)
     def specialise(structure: Any, constants: tuple[Any, ...]) -> Callable[[bool | None], Any]:
         def call(arrays: list[Any]) -> Result:
             leaves = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
             positional, named = jax.tree.unflatten(structure, leaves)
             with jax.default_matmul_precision("highest"):
-                return function(*positional, **named)
+                return untyped(*positional, **named)
 
         @functools.cache
         def build(quick: bool | None) -> Any:

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from ._arrays import epsilon, float_type
+from ._arrays import Values, epsilon, float_type
 from ._checks import USE_FLOAT64, listing, quoted
 from ._geometry import Geometry, geometry
 from ._simulators.emulated import EmulatedModel
@@ -19,6 +20,17 @@ def doubts(fit: "Calibration") -> list[str]:
     return [*_convergence(fit), *_resolution(fit), *_dominant_output(fit), *_outside_runs(fit)]
 
 
+def bootstrap_doubts(boot: "Bootstrap") -> list[str]:
+    """The findings that `bootstrap` also raises as warnings."""
+    findings, model = _failed_replicates(boot), boot._fit._model
+    if not isinstance(model, EmulatedModel) and model.program.calls_emulator:
+        findings.append(
+            "The simulator is a function that calls an emulator, so the intervals leave out the "
+            "emulator's error. Pass the emulator itself to calibrate."
+        )
+    return findings
+
+
 def fit_findings(fit: "Calibration") -> list[str]:
     shape = _geometry(fit)
     return [*_shared(fit, shape), *_rivals(fit, shape)]
@@ -26,7 +38,7 @@ def fit_findings(fit: "Calibration") -> list[str]:
 
 def bootstrap_findings(boot: "Bootstrap", level: float, limits: np.ndarray) -> list[str]:
     fit, shape = boot._fit, _geometry(boot._fit)
-    findings = failed_replicates(boot) + _shared(fit, shape) + _wide(fit, shape, level, limits)
+    findings = bootstrap_doubts(boot) + _shared(fit, shape) + _wide(fit, shape, level, limits)
     findings += _split_replicates(boot, level) or _rivals(fit, shape)
     findings += _emulator_share(boot) + _discrepancy_test(boot)
     if not boot._scheme.adjusted:
@@ -40,7 +52,7 @@ def bootstrap_findings(boot: "Bootstrap", level: float, limits: np.ndarray) -> l
 def _geometry(fit: "Calibration") -> Geometry:
     none = np.zeros((), float_type())
     shape = geometry(fit._estimate, fit._field, fit._space, fit._noise, none)
-    return Geometry(*map(np.asarray, shape))
+    return jax.device_get(shape)
 
 
 def _shared(fit: "Calibration", shape: Geometry) -> list[str]:
@@ -48,7 +60,7 @@ def _shared(fit: "Calibration", shape: Geometry) -> list[str]:
     return notes + doubts(fit) + _flat(fit, shape) + _on_bounds(fit, shape)
 
 
-def _free_labels(fit: "Calibration", flags: np.ndarray) -> list[str]:
+def _free_labels(fit: "Calibration", flags: Values) -> list[str]:
     return [fit._space.labels[j] for j in fit._space.free[flags]]
 
 
@@ -76,10 +88,10 @@ def _dominant_output(fit: "Calibration") -> list[str]:
     field = fit._field
     if field.y.shape[1] == 1:
         return []
-    residual = np.asarray(fit._estimate.residual, float) / float(fit._estimate.scale)
+    noise = np.asarray(fit._noise.sd, float) * np.asarray(field.sigma) / float(fit._estimate.scale)
     weights = np.asarray(field.weights)
-    losses = np.sum(weights * residual**2, axis=0)
-    exact = losses.sum() <= residual.size * (100 * epsilon()) ** 2
+    losses = np.sum(weights * noise**2, axis=0)
+    exact = losses.sum() <= noise.size * (100 * epsilon()) ** 2
     if exact or np.count_nonzero(weights.sum(axis=0)) < 2 or losses.max() < 0.98 * losses.sum():
         return []
     return [
@@ -148,7 +160,7 @@ def _wide(fit: "Calibration", shape: Geometry, level: float, limits: np.ndarray)
     ]
 
 
-def _describe(fit: "Calibration", point: np.ndarray) -> str:
+def _describe(fit: "Calibration", point: Values) -> str:
     theta, space = np.asarray(fit._space.theta(point)), fit._space
     return listing((f"{space.labels[j]} = {theta[j]:.4g}" for j in space.free), most=6)
 
@@ -188,7 +200,7 @@ def _split_replicates(boot: "Bootstrap", level: float) -> list[str]:
     return []
 
 
-def failed_replicates(boot: "Bootstrap") -> list[str]:
+def _failed_replicates(boot: "Bootstrap") -> list[str]:
     converged = np.asarray(boot._replicates.converged)
     if converged.all():
         return []

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -15,6 +16,7 @@ from ._linalg import eigh
 from ._parameters import read_theta
 from ._runs import Runs, read_runs
 from ._simulators.emulated import EmulatedModel
+from ._simulators.inspection import EMULATOR_SCOPE
 from ._smoothers.fit import Smoothed, check_size, fit_surface
 from ._smoothers.gaussian_process import GaussianProcess
 from ._smoothers.kernel import Smoother, check_smoother
@@ -75,7 +77,8 @@ class Emulator(eqx.Module):
                 f"The prediction is outside the range of the emulator's runs in {quoted(beyond)}. "
                 "Do not rely on it, or add runs there."
             )
-        outputs = _evaluate(self._surface, self._reduction, inputs, values)
+        with jax.named_scope(EMULATOR_SCOPE):
+            outputs = _evaluate(self._surface, self._reduction, inputs, values)
         if x is None and _is_one_theta(theta, count):
             return outputs[0]
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs

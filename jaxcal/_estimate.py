@@ -16,7 +16,8 @@ from ._optimize.starts import spread
 from ._parameters import Space
 from ._simulators.curve import Model, as_curve, lane_cost
 
-CANDIDATES_PER_START = 8
+_CANDIDATES_PER_START = 8
+_MOST_MINIMA = 200
 
 
 class Minima(NamedTuple):
@@ -77,8 +78,13 @@ def estimate(
     curve = as_curve(frozen_model, frozen_space)
     target = frozen.target(frozen.y, frozen.weights)
     cost = lane_cost(model, field.y.size, len(space.free))
-    count = 1 if starts == 1 and space.has_init else max(CANDIDATES_PER_START * starts, 64)
+    count = 1 if starts == 1 and space.has_init else max(_CANDIDATES_PER_START * starts, 64)
     found = search(curve, target, candidates(frozen_space, count, key), starts, optimizer, cost)
+    if starts > _MOST_MINIMA:
+        # Ends that repeat the one before go first, so that rival minima are kept.
+        gaps = jnp.abs(jnp.diff(found.point, axis=0)) / curve.box.width(found.point[0])
+        kept = jnp.argsort(jnp.append(False, gaps.max(axis=1) < 1e-4))[:_MOST_MINIMA]
+        found = jax.tree.map(lambda leaf: leaf[kept], found)
     outputs = map_rows(curve.values, found.point, cost)
     distances = jnp.mean((target.root_weights * (outputs - outputs[0])) ** 2, axis=1)
 

@@ -55,7 +55,7 @@ def estimate_noise(
     residual: Float[Values, "n q"],
     smoothed: tuple[Array, Array, Array] | None,
 ) -> Noise:
-    """`smoothed` is the discrepancy's `leftover`, `noise_left`, and its `extra` for the Jacobian."""
+    """`smoothed` is the discrepancy's `leftover`, `noise_left` and `extra` (of the Jacobian)."""
     leftover, kept, rough = smoothed or (residual.T, 1, jacobian)
     # Fitting theta takes more of the noise, in the directions that the smoother left alone.
     taken = jnp.sum((rough @ _balance(jacobian, field.weights)) ** 2, axis=-1) * field.weights.T

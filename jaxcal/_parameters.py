@@ -141,11 +141,10 @@ def _read_bound(title: str, entry: Any) -> tuple[Values, Values, str]:
     low, high = known(ends[0]), known(ends[1])
     if any(end is not None and np.isnan(end) for end in (low, high)):
         raise ValueError(f"{title} holds NaN. Give numbers, or infinity for no bound.")
-    compared = low is not None and high is not None
-    if compared and low > high:
+    if low is not None and high is not None and low > high:
         raise ValueError(f"{title} is reversed: ({low}, {high}). Give (lower, upper).")
     is_open = any(end is not None and np.isinf(end) for end in (low, high))
-    if ends[0] is ends[1] or (compared and low == high):
+    if ends[0] is ends[1] or (low is not None and low == high):
         if is_open:
             raise ValueError(f"{title} fixes the parameter at infinity. Give a finite value.")
         return ends[0], ends[1], "fixed"

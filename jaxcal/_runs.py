@@ -67,7 +67,7 @@ def read_runs(x: Any, theta: Any, y: Any) -> Runs:
             f"y is infinite in {rows_text(np.isinf(values))}. Correct those runs, or set their "
             "output to NaN to leave them out as failed."
         )
-    failed = np.zeros(len(response), bool) if values is None else np.isnan(values).any(axis=1)
+    failed: Any = np.zeros(len(response), bool) if values is None else np.isnan(values).any(axis=1)
     if (~failed).sum() < _FEWEST:
         raise ValueError(
             f"y has {(~failed).sum()} usable runs ({failed.sum()} more are NaN), and an emulator "

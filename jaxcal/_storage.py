@@ -31,7 +31,7 @@ from ._resampling.replicate import Replicate, Scheme
 from ._runs import Runs
 from ._simulators.black_box import raising, watch
 from ._simulators.curve import Model
-from ._simulators.function import Function
+from ._simulators.holder import Function
 from ._smoothers.fit import Smoothed
 from ._smoothers.gaussian_process import GaussianProcess, ProductKernel
 from ._smoothers.kernel import Choice
@@ -124,8 +124,8 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
             "Call save(path, result)."
         )
     fit = _fit_of(result)
-    sample = result._runs.y if isinstance(result, Emulator) else fit and fit._field.y
-    if is_traced(result) or np.ndim(sample) > 2:
+    sample: Any = result._runs.y if isinstance(result, Emulator) else fit and fit._field.y
+    if is_traced(result) or sample.ndim > 2:
         raise ValueError("result is traced or a batch. Save one result, outside jit and vmap.")
     arrays: dict[str, np.ndarray] = {}
     manifest = {
@@ -195,7 +195,7 @@ def load(path: str | os.PathLike[str], simulator: Any = None) -> Any:
     held, field = fit._simulator if check is None else Function(simulator), fit._field
     model = bind_to_field(held, field, fit._space, field.layout.decode(np.asarray(field.x)))
     if check is not None:
-        _check_simulator(model, *map(np.asarray, check), manifest["precision"])
+        _check_simulator(model, np.asarray(check[0]), np.asarray(check[1]), manifest["precision"])
     fit = dataclasses.replace(fit, _simulator=held, _model=model)
     return dataclasses.replace(result, _fit=fit) if isinstance(result, Bootstrap) else fit
 

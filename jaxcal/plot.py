@@ -1,4 +1,4 @@
-"""Figures for a calibration. Each function draws on the axes `ax`, or on new ones, and returns them.
+"""Figures. Each function draws on the axes `ax`, or on new ones, and returns them.
 
 With one panel that is an `Axes`, and with several an array of them. `output` picks one of several
 outputs by name or position.
@@ -237,7 +237,9 @@ def residuals(result: Calibration | Bootstrap, *, output: Any = 0, ax: Any = Non
     leftover = _column(point._noise.leftover, index)
     level = float(point._noise.sd[index]) or 1
     errors = (leftover / (level * _column(field.sigma, index)))[some]
-    across = [(f"fitted {name}", _column(field.y, index) - leftover, ())]
+    across: list[tuple[str, Any, Any]] = [
+        (f"fitted {name}", _column(field.y, index) - leftover, ())
+    ]
     across += zip(map(_text, layout.names), np.asarray(field.x).T, layout.levels, strict=True)
     panels = _panels(ax, len(across))
     for panel, (label, values, levels) in zip(panels, across, strict=True):

@@ -81,6 +81,11 @@ def test_emulate(changes, message):
         jaxcal.emulate(**{"x": X, "theta": X**2, "y": Y} | changes)
 
 
+def wrapped_emulator_fit():
+    emulator = emulated_fit()._simulator
+    return jaxcal.calibrate(lambda x, theta: emulator(x, theta), X, Y, BOUNDS, discrepancy=None)
+
+
 def boot():
     return jaxcal.bootstrap(decay_fit(), 200)
 
@@ -119,6 +124,7 @@ def test_other_calls(call, message):
     ("call", "message"),
     [
         (lambda: boot().interval(0.999), "200 replicates are too few for level 0.999"),
+        (lambda: jaxcal.bootstrap(wrapped_emulator_fit(), 2), "leave out the emulator's error"),
         (lambda: decay_fit().predict([2.0]), "outside the range of the field data in 'x'"),
         (lambda: boot().band([2.0]), "outside the range of the field data"),
         (

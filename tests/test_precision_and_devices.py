@@ -67,7 +67,8 @@ SCRIPT = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 if len(sys.argv) > 2:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+    address, rank = sys.argv[2:]
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import jaxcal
 problem = jaxcal.problems.linear
 fit = jaxcal.calibrate(problem.simulator, *problem.field_data(), problem.bounds)

@@ -23,7 +23,7 @@ from .._emulator import emulate
 from .._files import check_writable, replacing
 from .._parameters import log_bounds
 from .._simulators.black_box import black_box
-from .._simulators.function import UntraceableError
+from .._simulators.inspection import UntraceableError
 from .._smoothers.gaussian_process import GaussianProcess
 from .._smoothers.splines import PSpline, SplineANOVA
 from .._storage import load, save

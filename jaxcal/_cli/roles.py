@@ -123,8 +123,8 @@ def _find_parameters(
                 with_unit = long.startswith(short) and not long[len(short) :][:1].isalnum()
                 if with_unit or difflib.SequenceMatcher(None, short, long).ratio() > 0.8:
                     raise ValueError(
-                        f"{name!r} in {runs.path} and {other!r} in {field.path} look like one input "
-                        "spelt in two ways. Rename one, or list the parameters with --parameters."
+                        f"{name!r} in {runs.path} and {other!r} in {field.path} look like one "
+                        "input spelt in two ways. Rename one, or give --parameters."
                     )
             parameters.append(name)
     return parameters

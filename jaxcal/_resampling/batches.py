@@ -1,6 +1,7 @@
 """Run a function over replicates in batches: on all cores, on several devices, or under a trace."""
 
 import contextlib
+import functools
 import os
 import sys
 import threading
@@ -54,7 +55,14 @@ def _batch(function: Callable[..., Any], shared: PyTree, items: PyTree, mesh: Me
     return sharded(shared, items)
 
 
-_compiled_batch = compiled(_batch, hot=True)
+@functools.lru_cache(8)
+def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Each function gets a cache of its own, so that bands never push out the replicate kernel."""
+
+    def batch(shared: PyTree, items: PyTree, mesh: Mesh | None) -> Any:
+        return _batch(function, shared, items, mesh)
+
+    return compiled(batch, hot=True)
 
 
 def run_batches(
@@ -78,9 +86,7 @@ def run_batches(
 
     firsts = np.arange(0, count, size)
     if is_traced(shared, items) or in_trace():
-        stacked = jax.lax.map(
-            lambda some: _compiled_batch(function, shared, some, mesh), take(firsts)
-        )
+        stacked = jax.lax.map(lambda some: _batched(function)(shared, some, mesh), take(firsts))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
     items = jax.tree.map(np.asarray, items)
@@ -88,7 +94,7 @@ def run_batches(
 
     def compute(first: int) -> PyTree:
         some = take(first) if mesh is None else _place(take(first), mesh, PartitionSpec(_AXIS))
-        return jax.tree.map(np.asarray, _compiled_batch(function, shared, some, mesh))
+        return jax.tree.map(np.asarray, _batched(function)(shared, some, mesh))
 
     sample = compute(0)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), sample)

@@ -41,7 +41,7 @@ class EmulatorFamily(eqx.Module):
 
 
 class PosteriorSampler(eqx.Module):
-    """Draws from the smoother's posterior, which unlike its residuals knows the gaps between runs."""
+    """Draws from the posterior, which unlike the residuals knows the gaps between runs."""
 
     family: EmulatorFamily
     sd: Float[Array, " k"]

@@ -27,7 +27,7 @@ def _smoothness(spectrum: Spectrum, residual: Float[Array, " n"]) -> Float[Array
     weighted = residual / spectrum.sigma
     trend = weighted @ spectrum.trend
     scores = (weighted - spectrum.trend @ trend) @ spectrum.vectors
-    smoothing = spectrum.values[_RUNGS[_RUNGS < len(scores)], None] + 1e-6 * spectrum.values[0]
+    smoothing = spectrum.values[_RUNGS[len(scores) > _RUNGS], None] + 1e-6 * spectrum.values[0]
     kept = spectrum.values / (spectrum.values + smoothing + epsilon())
     smooth = jnp.sum(trend**2) + jnp.append(kept @ scores**2, 0)
     # The cube root makes these ratios of squares nearly normal, and so comparable.

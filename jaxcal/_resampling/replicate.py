@@ -1,6 +1,7 @@
 """One bootstrap replicate: resample, then redo the method's three steps."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from .._simulators.curve import Model, as_curve, lane_cost
 from .._simulators.emulated import EmulatedModel
 from .._smoothers.spectrum import decompose
 from .._smoothers.surface import Surface
+from .batches import default_batch_size, run_batches
 from .emulator_error import (
     EmulatorDraw,
     EmulatorFamily,
@@ -176,7 +178,7 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
     if fit._discrepancy is not None:
         basis = fit._discrepancy.basis
         if scheme.resample_design and not scheme.adjusted:
-            smoother = compiled_resmoother(basis, field.x, field.sigma, True)
+            smoother = _resmoother(basis, field.x, field.sigma, True)
         else:
             # Calling this by itself reuses the program that `calibrate` compiled.
             spectra = decompose(basis, field.x, field.sigma)
@@ -199,7 +201,7 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
     )
 
 
-compiled_resmoother = compiled(resmoother)
+_resmoother = compiled(resmoother)
 
 
 @compiled
@@ -223,6 +225,30 @@ def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Any, ...]:
         emulator,
         refitter(fit, scheme.adjusted, rough=wild or scheme.resample_design),
     )
+
+
+def _replicate(shared: tuple[Plan, Array], number: Array) -> Replicate:
+    return shared[0].replicate(shared[1], number)
+
+
+def run_replicates(
+    plan: Plan,
+    key: UInt32[Values, "2"],
+    count: int,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = False,
+) -> Replicate:
+    size = batch_size or default_batch_size(plan.cost, devices)
+    numbers, parallel = np.arange(count, dtype=np.int32), plan.model.thread_safe
+    return run_batches(_replicate, (plan, key), numbers, size, devices, parallel, progress)
+
+
+def variance_by_source(plan: Plan, key: UInt32[Values, "2"]) -> Float[np.ndarray, "2 d"]:
+    """The variance of theta when only the field data, or only the emulator, is resampled."""
+    alone = [dataclasses.replace(plan, sources=one) for one in np.eye(2, dtype=float_type())]
+    thetas = np.array([run_replicates(part, key, 256).theta for part in alone], float)
+    return np.ma.masked_invalid(thetas).var(axis=1).filled(0)
 
 
 def as_calibration(fit: Calibration, family: EmulatorFamily | None, one: Replicate) -> Calibration:

@@ -26,7 +26,7 @@ def by_name(output: Any, names: tuple[Any, ...] | None) -> Any:
 def check_shape(output: Values, shape: tuple[int, int]) -> Float[Values, "n q"]:
     """Accept (n, q), or the same with an axis of length one left out. Never broadcast."""
     rows, count = shape
-    allowed = [shape]
+    allowed: list[tuple[int, ...]] = [shape]
     if rows == 1:
         allowed += [(count,), (count, 1)] + [()] * (count == 1)
     if count == 1:

@@ -37,8 +37,8 @@ def build_design(
     # At its own rows the factor is exact, so knots at all rows give the full-rank smoother.
     features = (jax.lax.stop_gradient(cross) @ root.T).at[basis.rows].set(lower[: len(basis.rows)])
     if differentiable:
-        # With close knots the whitener's own derivative drowns in rounding. This second stage is the
-        # identity, and carries the same derivative in well-conditioned coordinates.
+        # With close knots the whitener's own derivative drowns in rounding. This second stage is
+        # the identity, and carries the same derivative in well-conditioned coordinates.
         turn = whitener(jnp.eye(rank, dtype=gram.dtype) + root @ (gram - fixed) @ root.T)
         features += (cross - jax.lax.stop_gradient(cross)) @ root.T
         features, root = features @ turn.T, turn @ root
@@ -145,7 +145,8 @@ def project(spectrum: Spectrum, y: Float[Array, " n"], scale: Array | None = Non
 def smoothing_range(choice: Choice, rows: int) -> tuple[Array, Array]:
     """The limits of log λ: from interpolation, as far as precision allows, to the trend alone."""
     if choice.smoothing is not None:
-        return (jnp.log(jnp.maximum(choice.smoothing, jitter(choice.rank))),) * 2
+        fixed = jnp.log(max(choice.smoothing, jitter(choice.rank)))
+        return fixed, fixed
     return jnp.log(max(jitter(choice.rank), 1e-10)), jnp.log(1e4 * rows)
 
 
