@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from . import _diagnostics
 from ._arrays import Values, float_type, is_traced, key_data, known
-from ._checks import MAX_STARTS, check_count, check_option, quoted, rows_text, warn
+from ._checks import MAX_STARTS, check_count, check_memory, check_option, quoted, rows_text, warn
 from ._compile import compiled
 from ._emulator import Emulator
 from ._estimate import Estimate, default_starts, estimate
@@ -118,6 +118,9 @@ class Calibration(eqx.Module):
     def _query(self, x: Any, part: str) -> Query:
         field = self._field
         inputs = field.layout.encode(x)
+        if self._discrepancy is not None:
+            size = len(inputs) * self._discrepancy.coefficients.shape[-1]
+            check_memory(f"x of {len(inputs):,} rows", size, "Predict at fewer rows at a time.")
         if beyond := field.layout.outside(inputs, field.x):
             warn(
                 f"The prediction is outside the range of the field data in {quoted(beyond)}. "

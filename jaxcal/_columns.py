@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import narwhals as nw
 import numpy as np
 from jaxtyping import Float
 
@@ -73,6 +72,8 @@ def named_columns(data: Any, argument: str) -> dict[Any, Any] | None:
         return {name: data[name] for name in data.dtype.names}
     if not hasattr(data, "columns"):
         return None
+    import narwhals as nw  # only programs with data frames wait for it
+
     table: Any = data
     names = list(table.columns)
     if len(set(names)) < len(names):

@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 
 # The tests spend nearly all their time compiling, and these flags halve it.
 _FLAGS = ["--xla_llvm_disable_expensive_passes=true"]
@@ -10,3 +11,9 @@ os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).s
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)

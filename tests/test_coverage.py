@@ -10,6 +10,7 @@ from benchmarks.properties import rates, rejection_rate, without_discrepancy
 from benchmarks.study import Case, coverage
 from jaxcal.problems import damped, linear, tuo_wu
 
+pytestmark = pytest.mark.optimised
 SMALL = replace(tuo_wu, size=20)
 
 

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "#n/a", "#na", "<na>"}
 _MISSING |= {"-", "--", "–", "—", "?", ".", "-nan", "\\n", "#num!", "#div/0!", "#value!"}
-_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "d": "e", "D": "e"})
+_SIGNS: dict[int, Any] = str.maketrans({"−": "-", "–": "-", "’": "'", "d": "e", "D": "e"})
+_SIGNS |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width forms
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:

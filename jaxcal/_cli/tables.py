@@ -11,6 +11,8 @@ from .._checks import quoted
 from .cells import Row, read_cells
 from .numerals import evident_marks, is_missing, looks_numeric, parse
 
+_COMMENT = re.compile(r"#(\s|$|[^\W\d]{2})|```")
+
 
 def name_key(name: str) -> str:
     """Names that differ only in case or spacing have the same key."""
@@ -139,13 +141,21 @@ def read_table(
     start = _header_position(path, rows)
     header, body = rows[start], []
     for row in rows[start + 1 :]:
-        is_comment = re.match(r"#(\s|$|[^\W\d]{2})", row.cells[0]) and not is_missing(row.cells[0])
-        if is_comment or row.cells == header.cells:
+        if (
+            _COMMENT.match(row.cells[0]) and not is_missing(row.cells[0])
+        ) or row.cells == header.cells:
             notes.append(f"{path}, row {row.number} is a comment or the header again: skipped.")
         else:
             body.append(row)
     if not body:
         raise ValueError(f"{path} has a header in row {header.number}, but no rows of data.")
+    has_numbers = [any(map(looks_numeric, row.cells)) for row in body]
+    for row, numeric in zip(body, has_numbers, strict=True):
+        if not numeric and any(has_numbers) and not all(map(is_missing, row.cells)):
+            raise ValueError(
+                f"{path}, row {row.number} has no numbers ({quoted(row.cells)}). If it holds "
+                "units or a note, delete it."
+            )
     names = [header.cells[0].removeprefix("#").strip() or header.cells[0], *header.cells[1:]]
     for row in body:
         # Without delimiters to mark an empty cell, a short row cannot be lined up.
