@@ -59,7 +59,7 @@ def _gradient(point: Array, data: tuple[Model, Space, Array, Array, Array]) -> A
     model, space, y, weights, scale = data
 
     def loss(point: Array) -> Array:
-        return jnp.sum(weights * ((y - model(space.theta(point)).reshape(y.shape)) / scale) ** 2)
+        return jnp.sum(weights * ((y - model(space.report(point)).reshape(y.shape)) / scale) ** 2)
 
     return jax.grad(loss)(point)
 

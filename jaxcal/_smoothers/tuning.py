@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._arrays import Values, epsilon, magnitude, map_rows
 from .._compile import compiled
 from .._linalg import whitener
-from .._optimize.driver import Box, Local, minimise
+from .._optimize.driver import Box, Local, Minimum, minimise
 from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
 from .._optimize.starts import spread
@@ -21,6 +21,7 @@ from .surface import Basis, Sample
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
 _WHOLE, _BLOCK, _MOST_BLOCKS = 400, 250, 4
+_STRONG_EVIDENCE = 6  # in deviance: a likelihood ratio of twenty
 
 
 def _domain(kernel: Kernel, inputs: Float[Array, "n D"]) -> tuple[Array, Array]:
@@ -126,9 +127,12 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
     objective = functools.partial(_deviance, choice)
 
-    def evaluate(point: Array) -> Local:
-        (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
-        return Local(value, gradient, None, rounding)
+    def descend(start: Array, blocks: Any, tolerance: float) -> Minimum:
+        def evaluate(point: Array) -> Local:
+            (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
+            return Local(value, gradient, None, rounding)
+
+        return minimise(levenberg_marquardt(radius=0.15), evaluate, start, box, 300, tolerance)
 
     # The first start is the prior's centre. The others are rougher, and nearer interpolation.
     turn = np.arange(choice.starts)[:, None]
@@ -136,12 +140,14 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     starts = jnp.column_stack(
         [mean + sd * jumps, np.resize(np.log([1e-1, 1e-6, 1e-3]), choice.starts)]
     )
-    found = map_rows(
-        lambda start: minimise(levenberg_marquardt(radius=0.15), evaluate, start, box, 300),
-        starts,
-        cost=2**22,
-    )
-    best = found.point[jnp.argmin(found.value)]
+    # With several blocks, the starts compete roughly on one, and only the winner sees them all.
+    several = len(data[1]) > 1
+    first = jax.tree.map(lambda leaf: leaf[:1], blocks)
+    found = map_rows(lambda start: descend(start, first, 0.1 * several), starts, cost=2**22)
+    # Some rough optimum can always fit the noise a little better, so it needs strong evidence.
+    best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (turn[:, 0] > 0))]
+    if several:
+        best = descend(best, blocks, 1e-10).point
 
     def gradient(point: Array, data: Any) -> Array:
         return jax.grad(lambda p: objective(p, _prepare(choice.kernel, *data))[0])(point)
