@@ -11,7 +11,7 @@ from ._arrays import Values, finite_or_zero, magnitude, map_rows
 from ._compile import compiled
 from ._field import Field
 from ._optimize.implicit import stationary
-from ._optimize.least_squares import search
+from ._optimize.least_squares import off_bounds, search
 from ._optimize.starts import spread
 from ._parameters import Space
 from ._simulators.curve import Model, as_curve, lane_cost
@@ -93,7 +93,7 @@ def estimate(
     point = stationary(_gradient, best, curve.box.interior(best), data)
     theta = space.report(point)
     residual = jnp.where(usable, field.y - model(theta).reshape(field.y.shape), jnp.nan)
-    jacobian = jax.jacfwd(lambda p: model(space.theta(p)).ravel())(point).T
+    jacobian = jax.jacfwd(lambda p: model(space.theta(p)).ravel())(off_bounds(point, curve.box)).T
     return Estimate(
         theta=jnp.where(usable, theta, jnp.nan),
         converged=found.converged[0],

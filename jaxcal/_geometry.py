@@ -21,9 +21,7 @@ class Geometry(NamedTuple):
     variance: Float[Array, ""]  # of a typical weighted observation
     distinct: Bool[Array, " s"]  # which ends of the search are minima of their own
     margins: Float[Array, " s"]  # how far each is behind the best, in standard errors
-    weak: Float[
-        Array, "free free"
-    ]  # projects onto directions that noise could carry across the box
+    weak: Float[Array, "free free"]  # onto the directions that noise could carry across the box
     flat: Bool[Array, " free"]  # parameters that can change without changing the fit at all
 
 
@@ -68,4 +66,6 @@ def geometry(
     weak = (vectors[1] * (values[1] < 4 * variance)) @ vectors[1].T * (bounded[:, None] & bounded)
     along = jnp.where(unseen, 1, unit)[:, None] * jnp.where(flat[:, None], null, 0)
     along = along / jnp.maximum(jnp.max(jnp.abs(along), axis=0), epsilon() ** 2)
+    # A slope that vanishes on a bound is more likely a fold, like θ² at zero, than a flat range.
+    flat &= ~unseen | box.interior(points[0])
     return Geometry(variance, distinct, margins, weak + along, flat)

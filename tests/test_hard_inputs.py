@@ -139,6 +139,7 @@ def test_square_root_near_zero_from_a_bound(slope, expected, start):
     assert fit.theta[0] == pytest.approx(expected, rel=1e-6, abs=0)
     assert fit.theta[1] == pytest.approx(1 + min(slope, 0) / 2)
     assert np.all(jaxcal.bootstrap(fit, 100).converged)
+    assert "Unidentified" not in fit.summary()
 
 
 def test_simulator_is_never_called_outside_the_bounds():

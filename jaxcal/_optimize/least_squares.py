@@ -31,7 +31,7 @@ class Target(NamedTuple):
     typical: Float[Array, ""]  # the size of a weighted y, which sets the rounding error
 
 
-def _off_bounds(point: Float[Array, " d"], box: Box) -> Float[Array, " d"]:
+def off_bounds(point: Float[Array, " d"], box: Box) -> Float[Array, " d"]:
     """Step a hair inside, because the slope of a function like sqrt is infinite on the bound."""
     hair = epsilon() * jnp.maximum(jnp.abs(point), epsilon())
     return jnp.where(point <= box.lower, point + hair, point - hair * (point >= box.upper))
@@ -55,7 +55,7 @@ def refine(
     typical = target.typical
 
     def evaluate(point: Array) -> Local:
-        values, jacobian, pull = curve.linearise(_off_bounds(point, curve.box))
+        values, jacobian, pull = curve.linearise(off_bounds(point, curve.box))
         residual = target.root_weights * (values - target.y)
         rows = jnp.concatenate([finite_or_zero(jacobian) * target.root_weights, residual[None]])
         gram = rows @ rows.T
