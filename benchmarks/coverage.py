@@ -1,10 +1,12 @@
 """How often 95% intervals and bands hold the truth: python -m benchmarks.coverage [NAME ...]
 
-Prints the Markdown table of docs/coverage.md, one row as each case finishes.
+Prints the Markdown tables of docs/coverage.md, one row as each case finishes.
 """
 
 import argparse
+import functools
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,37 +35,39 @@ CASES = [
     Case("fin, m = 40", fin, GP),
     Case("reaction", reaction),
 ]
-COLUMNS = (
-    "Problem",
-    "Data sets",
-    "θ coverage",
-    "Monte Carlo error",
-    "Paper's θ coverage",
-    "Width",
-    "RMSE",
-    "Width / (3.92 RMSE)",
-    "Bands: reality, simulator, discrepancy, observation",
-    "Simultaneous",
-    "Paper's reality band",
+INTERVALS = (
+    "Problem | Coverage | Monte Carlo error | Paper's coverage | Width | RMSE | Width / 3.92 RMSE"
 )
+BANDS = "Problem | Reality | Simulator | Discrepancy | Observation | Simultaneous | Paper's reality"
 
 
-def row(case: Case, count: int, replicates: int, paper_replicates: int) -> str:
-    ours = coverage(case, count, replicates)
-    paper = coverage(case, count, paper_replicates, adjusted=False)
-    cells = (
+@functools.cache
+def paper(case: Case, count: int) -> dict[str, np.ndarray]:
+    return coverage(case, count, 128, adjusted=False)
+
+
+def row(case: Case, *cells: tuple[Any, str]) -> str:
+    texts = (", ".join(format(v, style) for v in np.ravel(values)) for values, style in cells)
+    return f"| {case.name} | {' | '.join(texts)} |"
+
+
+def interval_row(case: Case, count: int) -> str:
+    ours = coverage(case, count, 384 if case.emulator else 768)
+    return row(
+        case,
         (ours["theta"], ".3f"),
         (np.sqrt(0.95 * 0.05 / count), ".3f"),
-        (paper["theta"], ".2f"),
+        (paper(case, count)["theta"], ".2f"),
         (ours["width"], ".2g"),
         (ours["rmse"], ".2g"),
         (ours["width"] / (3.92 * ours["rmse"]), ".2f"),
-        (ours["bands"], ".3f"),
-        (ours["simultaneous"], ".2f"),
-        (paper["bands"][0], ".2f"),
     )
-    texts = (", ".join(format(v, style) for v in np.ravel(values)) for values, style in cells)
-    return f"| {case.name} | {count} | {' | '.join(texts)} |"
+
+
+def band_row(case: Case, count: int) -> str:
+    ours = coverage(case, count, 384)
+    parts = ((share, ".3f") for share in ours["bands"])
+    return row(case, *parts, (ours["simultaneous"], ".2f"), (paper(case, count)["bands"][0], ".2f"))
 
 
 def main() -> None:
@@ -73,11 +77,12 @@ def main() -> None:
     parser.add_argument("--emulated", type=int, default=300, help="and for an emulated one")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(f"| {' | '.join(COLUMNS)} |\n{'| --- ' * len(COLUMNS)}|")
-    for case in CASES:
-        if not options.names or any(name in case.name for name in options.names):
-            sizes = (options.emulated, 384, 128) if case.emulator else (options.known, 768, 128)
-            print(row(case, *sizes), flush=True)
+    chosen = [c for c in CASES if not options.names or any(n in c.name for n in options.names)]
+    known = [case for case in chosen if not case.emulator]
+    for header, measure, cases in ((INTERVALS, interval_row, chosen), (BANDS, band_row, known)):
+        print(f"\n| {header} |\n{'| --- ' * 7}|")
+        for case in cases:
+            print(measure(case, options.emulated if case.emulator else options.known), flush=True)
 
 
 if __name__ == "__main__":

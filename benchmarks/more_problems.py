@@ -1,4 +1,4 @@
-"""Problems beyond `jaxcal.problems`. None was used to design or tune the method."""
+"""Problems beyond `jaxcal.problems`. They were written once the method had taken shape."""
 
 from typing import Any
 

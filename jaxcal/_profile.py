@@ -17,7 +17,7 @@ _POINTS, _STARTS = 48, 3
 def loss_profile(fit: Calibration, index: Int[Values, ""]) -> tuple[Array, Float[Array, " g"]]:
     """Values across the bounds of the free parameter at `index`, and the least loss at each."""
     space, field, ends = fit._space, fit._field, fit._estimate.minima.points
-    curve, target = as_curve(fit._model, space), field.target(field.y, field.weights)
+    curve, target = as_curve(fit._model, space, exact=False), field.target(field.y, field.weights)
     best, reach = ends[0], curve.box.width(ends[0]) / 2
     lower = jnp.where(jnp.isfinite(curve.box.lower), curve.box.lower, best - reach)[index]
     upper = jnp.where(jnp.isfinite(curve.box.upper), curve.box.upper, best + reach)[index]

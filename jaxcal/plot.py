@@ -45,7 +45,10 @@ def _panels(ax: Any, count: int, columns: int | None = None, size: float = 1.0) 
     figure = plt.figure(
         figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1)
     )
-    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for panel in panels if count > 1 else ():
+        panel.locator_params(axis="x", nbins=5)  # long labels would touch in a narrow panel
+    return panels
 
 
 def _returned(panels: list[Axes]) -> Any:

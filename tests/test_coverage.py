@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcal
+from benchmarks.more_problems import growth
 from benchmarks.properties import rates, rejection_rate, without_discrepancy
 from benchmarks.study import Case, coverage
 from jaxcal.problems import damped, linear, tuo_wu
@@ -18,6 +19,7 @@ SMALL = replace(tuo_wu, size=20)
     "case",
     [
         Case("small sample", SMALL),
+        Case("hidden discrepancy", growth),
         Case("random design", linear, random_design=True),
         Case("unequal noise", replace(linear, size=50), unequal_noise=True),
     ],

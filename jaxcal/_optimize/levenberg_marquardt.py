@@ -124,7 +124,9 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         ratio = jnp.where(measurable, gained / predicted, 1)
 
         secant = _secant_update(state.curvature, taken, updates - state.gradient)
-        curvature = jnp.where(first | ~usable | ~measurable, state.curvature, secant)
+        # Gradients stay informative well after changes in the value have sunk into its rounding.
+        informative = predicted > 1e-8 * local.rounding if local.curvature is None else measurable
+        curvature = jnp.where(first | ~usable | ~informative, state.curvature, secant)
         gauss_newton, kinked = state.gauss_newton, state.kinked
         if local.curvature is not None:
             kinked |= usable & measurable & ~first & _crossed_kink(state, local, taken, box)
@@ -166,7 +168,9 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         quiet = state.quiet + (accepted & ((gain_left <= rounding) | (gained == 0)))
         stalled = ~accepted & (next_gain <= jnp.maximum(rounding, context["tolerance"]))
         settled = (gain_left >= 0) & (gain_left <= context["tolerance"])
-        converged = jnp.isfinite(value) & (settled | stalled | (quiet > 4))
+        converged = jnp.isfinite(value) & (
+            settled | stalled | (quiet > (8 if local.curvature is None else 4))
+        )
         # The last step is short and safe, so it is taken without another evaluation.
         last = jnp.where(settled, jnp.clip(proposal, box.lower, box.upper), point)
         best = Minimum(last, value - jnp.where(settled, next_gain, 0), converged)

@@ -18,7 +18,7 @@ from .._noise import influence
 from .._parameters import Space
 from .._simulators.curve import Model, as_curve, lane_cost
 from .._simulators.emulated import EmulatedModel
-from .._smoothers.spectrum import decompose
+from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Surface
 from .batches import default_batch_size, run_batches
 from .emulator_error import (
@@ -78,6 +78,7 @@ class Plan(eqx.Module):
     emulator: PosteriorSampler | RefitSampler | None
     refit: Refitter
     smoother: Resmoother | None
+    beside_theta: Spectrum | None
     # How much of the field data's and of the emulator's variation to apply: one, or zero.
     sources: Float[Values, "2"]
     scheme: Scheme
@@ -130,7 +131,7 @@ class Plan(eqx.Module):
             draw = jax.tree.map(lambda part: self.sources[1] * part, self.emulator.draw(stream))
             model = self.emulator.family.model(model, draw)
 
-        curve = as_curve(model, self.space)
+        curve = as_curve(model, self.space, exact=not self.scheme.adjusted)
         found = self.refit(curve, self.field.target(data.target, data.weights), stream)
         at = slice(None) if data.rows is None else data.rows
         residual = data.y - curve.values(found.point).reshape(data.y.shape)[at]
@@ -169,12 +170,13 @@ class Plan(eqx.Module):
         if not self.scheme.adjusted:
             return smoother(residual, data.rows), None
         normal = stream.normal(residual.shape[1], smoother.choice.rank + 1)
-        parts = (smoother.spectra, residual.T, self.leftover.T, self.noise_sd * data.factor, normal)
+        sd = self.noise_sd * data.factor
+        parts = (smoother.spectra, self.beside_theta, residual.T, self.leftover.T, sd, normal)
         return map_rows(lambda p: plausible_discrepancy(smoother.choice, *p), parts, cost=0)
 
 
 def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
-    field, smoother = fit._field, None
+    field, smoother, beside_theta = fit._field, None, None
     if fit._discrepancy is not None:
         basis = fit._discrepancy.basis
         if scheme.resample_design and not scheme.adjusted:
@@ -183,6 +185,11 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
             # Calling this by itself reuses the program that `calibrate` compiled.
             spectra = decompose(basis, field.x, field.sigma)
             smoother = Resmoother(spectra, None, field.sigma, basis.choice)
+        if scheme.adjusted:
+            # An output with more parameters than rows to spare would have nothing left to judge by.
+            affordable = len(field.y) - len(fit._space.free) >= field.x.shape[1] + 4
+            slopes = fit._estimate.jacobian if affordable else None
+            beside_theta = decompose(basis, field.x, field.sigma, slopes)
     reality, noise, emulator, refit = _samplers(fit, scheme)
     sources = jax.device_put(np.ones(2, float_type()))
     return Plan(
@@ -196,6 +203,7 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
         emulator=emulator,
         refit=refit,
         smoother=smoother,
+        beside_theta=beside_theta,
         sources=sources,
         scheme=scheme,
     )

@@ -54,6 +54,7 @@ def resmoother(basis: Basis, inputs: Values, sigma: Values, resample_design: boo
 def plausible_discrepancy(
     choice: Choice,
     spectrum: Spectrum,
+    beside_theta: Spectrum,
     residual: Float[Array, " n"],
     leftover: Float[Array, " n"],
     sd: Float[Array, ""],
@@ -63,12 +64,14 @@ def plausible_discrepancy(
 
     At one smoothing the two add up to a draw from Wahba's posterior. `residual` holds the
     observed noise as well as the resampled, so the smoothing is chosen without the former.
+    Fitting theta has emptied the residuals along the simulator's slopes, which is no evidence
+    that the discrepancy is small, so `beside_theta` leaves those directions out of the choice.
     Returns the coefficients and `Surface.remainder`.
     """
     centre = residual[0]
     data = project(spectrum, residual - centre)
-    once = project(spectrum, residual - centre - leftover, data.scale)
-    least, best = smoothing_limits(choice, spectrum, once)
+    once = project(beside_theta, residual - centre - leftover, data.scale)
+    least, best = smoothing_limits(choice, beside_theta, once)
     prior_sd = sd * jnp.exp(-(2 * least + best) / 6)
     # Rotating the draw makes it independent of the signs of the singular vectors.
     bias = prior_sd * jnp.exp(least) * (spectrum.rotation @ normal[1:])

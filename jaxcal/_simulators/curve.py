@@ -16,7 +16,8 @@ from .function import FunctionModel
 Model: TypeAlias = FunctionModel | EmulatedModel
 
 
-def as_curve(model: Model, space: Space) -> Curve:
+def as_curve(model: Model, space: Space, exact: bool = True) -> Curve:
+    """Unless `exact`, finite differences replace reverse mode, which is slow in an ODE solver."""
     simulate, box = model.prepare(), space.box()
     with_slopes = model.prepare_slopes() if isinstance(model, EmulatedModel) else None
 
@@ -35,7 +36,7 @@ def as_curve(model: Model, space: Space) -> Curve:
         scale = (space.step_scale(theta) / stretch)[space.free]
         stencil = Stencil(jnp.minimum(scale, box.upper - box.lower), *box)
         centre, jacobian = differences(values, point, stencil)
-        if model.mode == "differences":
+        if model.mode == "differences" or not exact:
             return centre, jacobian.T, None
         # A reverse-mode Jacobian would take a pass for each row. One pass gives the gradient,
         # which alone decides where the optimiser stops.

@@ -114,14 +114,27 @@ def decompose_design(design: Design, sigma: Float[Values, " n"]) -> Spectrum:
 
 
 @compiled
-def decompose(basis: Basis, inputs: Float[Values, "n D"], sigma: Float[Values, "n q"]) -> Spectrum:
-    """The spectrum of each output, stacked. It carries no derivatives."""
-    basis, inputs, sigma = jax.lax.stop_gradient((basis, inputs, sigma))
-    return map_rows(
-        lambda parts: decompose_design(build_design(basis, parts[0], inputs), parts[1]),
-        (basis.hyper, sigma.T),
-        cost=4 * len(inputs) * len(basis.knots),
-    )
+def decompose(
+    basis: Basis,
+    inputs: Float[Values, "n D"],
+    sigma: Float[Values, "n q"],
+    nuisance: Float[Values, "q n k"] | None = None,
+) -> Spectrum:
+    """The spectrum of each output, stacked. It carries no derivatives.
+
+    `nuisance` columns join the trend. Such a spectrum serves only to choose the smoothing.
+    """
+    basis, inputs, sigma, nuisance = jax.lax.stop_gradient((basis, inputs, sigma, nuisance))
+
+    def output(parts: tuple[Array, Array, Array | None]) -> Spectrum:
+        hyper, sigma, columns = parts
+        design = build_design(basis, hyper, inputs)
+        if columns is not None:
+            trend = jnp.hstack([design.trend, columns / magnitude(columns, axis=0)])
+            design = design._replace(trend=trend)
+        return decompose_design(design, sigma)
+
+    return map_rows(output, (basis.hyper, sigma.T, nuisance), 4 * len(inputs) * len(basis.knots))
 
 
 class Projection(NamedTuple):
