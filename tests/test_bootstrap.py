@@ -67,7 +67,9 @@ def test_paper_bootstrap_matches_a_scipy_loop(resample_design):
     for b in range(8):
         rows, y = drawn.rows[b] if resample_design else np.arange(30), drawn.y[b, :, 0]
         pool = Y - reality - np.mean(Y - reality)
-        assert np.abs((y - reality[rows])[:, None] - pool).min(axis=1).max() < 1e-12
+        assert (
+            np.abs((y - reality[rows])[:, None] - pool).min(axis=1).max() < 1e-9
+        )  # the jitter is 1e-11
         theta = scipy_decay(X[rows], y)
         np.testing.assert_allclose(vector(boot.theta)[:, b], theta, rtol=1e-6)
         spline = scipy_spline(X[rows], y - theta[0] * np.exp(-theta[1] * X[rows]))

@@ -151,11 +151,11 @@ def test_simulator_is_never_called_outside_the_bounds():
         return theta[0] * np.exp(-theta[1] * x) + theta[2]
 
     fit = jaxcal.calibrate(
-        recorded, X, Y, [(0.3, 1.3), jaxcal.log_bounds(0.007, 0.3), 0.0], starts=4
+        recorded, X, Y, [(0.3, 1.2), jaxcal.log_bounds(0.007, 0.3), 0.0], starts=4
     )
     jaxcal.bootstrap(fit, 20)
-    assert list(fit.theta) == [1.3, 0.3, 0]
-    assert np.all((np.array(seen) >= [0.3, 0.007, 0]) & (np.array(seen) <= [1.3, 0.3, 0]))
+    assert list(fit.theta) == [1.2, 0.3, 0]
+    assert np.all((np.array(seen) >= [0.3, 0.007, 0]) & (np.array(seen) <= [1.2, 0.3, 0]))
 
 
 @each_smoother
