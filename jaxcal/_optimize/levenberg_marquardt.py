@@ -11,6 +11,8 @@ from .._arrays import epsilon, tiny
 from .._linalg import whitener
 from .driver import Box, Local, Minimum, choose, unvisited
 
+_NEGLIGIBLE = 2e-11  # of the value
+
 
 class State(NamedTuple):
     best: Minimum
@@ -18,7 +20,7 @@ class State(NamedTuple):
     curvature: Float[Array, "d d"]
     gauss_newton: Float[Array, "d d"]
     damping: Float[Array, ""]
-    quiet: Int[Array, ""]  # steps taken since the gain left fell below the rounding
+    quiet: Int[Array, ""]  # grows with each step that has next to nothing left to gain
     kinked: Bool[Array, ""]
 
 
@@ -119,9 +121,11 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         gained = state.best.value - local.value
         predicted = _gain(state.curvature, state.gradient, taken)
         usable = jnp.isfinite(local.value + jnp.sum(updates))
-        accepted = usable & (gained > -local.rounding)
+        # An emulator's value is noisier than its rounding, so the last steps trust the gradient.
+        slack = (state.quiet > 0) * _NEGLIGIBLE * jnp.abs(local.value)
+        accepted = usable & (gained > -local.rounding - slack)
         measurable = predicted > local.rounding
-        ratio = jnp.where(measurable, gained / predicted, 1)
+        ratio = jnp.where(measurable & (predicted > slack), gained / predicted, 1)
 
         secant = _secant_update(state.curvature, taken, updates - state.gradient)
         # Gradients stay informative well after changes in the value have sunk into its rounding.
@@ -165,11 +169,13 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         proposal = jnp.where(jnp.isfinite(proposal), proposal, point)
 
         rounding = jnp.where(accepted, local.rounding, epsilon() * jnp.abs(value))
-        quiet = state.quiet + (accepted & ((gain_left <= rounding) | (gained == 0)))
+        nearly = (gain_left >= 0) & (gain_left <= _NEGLIGIBLE * jnp.abs(value))
+        fully = (gain_left <= rounding) | (gained == 0)
+        quiet = state.quiet + accepted * jnp.where(fully, 4, nearly).astype(jnp.int32)
         stalled = ~accepted & (next_gain <= jnp.maximum(rounding, context["tolerance"]))
         settled = (gain_left >= 0) & (gain_left <= context["tolerance"])
         converged = jnp.isfinite(value) & (
-            settled | stalled | (quiet > (8 if local.curvature is None else 4))
+            settled | stalled | (quiet > (32 if local.curvature is None else 18))
         )
         # The last step is short and safe, so it is taken without another evaluation.
         last = jnp.where(settled, jnp.clip(proposal, box.lower, box.upper), point)
