@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Values, map_rows, tiny
-from .._linalg import whitener
+from .._arrays import Values, epsilon, map_rows, tiny
+from .._linalg import eigh
 from .fit import direct_hat
 from .surface import Surface
 
@@ -38,9 +39,10 @@ def error_functions(
             extended.columns(hyper, jnp.concatenate([probes, checks])) @ full, 2
         )
         covariance = at_probes @ at_probes.T
-        # The same floor in both precisions makes their draws the same functions.
-        root = whitener(covariance + jnp.diag(2e-4 * jnp.diagonal(covariance) + tiny()))
-        directions = (root @ at_probes).T
+        # A symmetric root with one floor for both precisions makes their draws the same functions.
+        values, vectors = eigh(covariance + jnp.diag(2e-4 * jnp.diagonal(covariance)))
+        root = vectors * jax.lax.rsqrt(jnp.maximum(values, epsilon() * values[-1]) + tiny())
+        directions = at_probes.T @ root @ vectors.T
         missed = extended.unexplained(hyper, checks).sum() * jnp.exp(-log_smoothing)
         gain = (jnp.sum(at_checks**2) + missed) / (jnp.sum((at_checks @ directions) ** 2) + tiny())
         return full @ directions * jnp.sqrt(gain)
