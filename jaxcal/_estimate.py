@@ -93,7 +93,12 @@ def estimate(
     point = stationary(_gradient, best, curve.box.interior(best), data)
     theta = space.report(point)
     residual = jnp.where(usable, field.y - model(theta).reshape(field.y.shape), jnp.nan)
-    jacobian = jax.jacfwd(lambda p: model(space.theta(p)).ravel())(off_bounds(point, curve.box)).T
+    inside = off_bounds(point, curve.box)
+    if model.mode == "differences":
+        # Differentiating the model itself would also step the fixed parameters.
+        jacobian = curve.linearise(jax.lax.stop_gradient(inside))[1]
+    else:
+        jacobian = jax.jacfwd(lambda p: model(space.theta(p)).ravel())(inside).T
     return Estimate(
         theta=jnp.where(usable, theta, jnp.nan),
         converged=found.converged[0],
