@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._arrays import Values, is_traced, namespace
 
-_MOST_VALUES = 2**25
+_MOST_VALUES = 10**8  # held at once; each further pass evaluates the simulator again
 
 
 class Interval(NamedTuple):
@@ -23,14 +23,14 @@ def percentiles(values: Float[Values, "B *shape"], level: float) -> Float[Values
     shares = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
     if is_traced(values):
         return namespace(values).nanquantile(values, shares.astype(values.dtype), axis=0)
-    # NumPy selects where XLA would sort, and a column at a time bounds the copies.
+    # NumPy selects where XLA would sort, and a few columns at a time bound the copies.
     columns = values.reshape(len(values), -1).T
     result = np.full((3, len(columns)), np.nan, values.dtype)
-    group = max(2**20 // len(values), 1)
+    group = max(2**23 // len(values), 1)
     for first in range(0, len(columns), group):
-        some = columns[first : first + group]
+        some = np.array(columns[first : first + group], order="C")
         if np.isfinite(some).all():
-            result[:, first : first + group] = np.quantile(some, shares, axis=1)
+            result[:, first : first + group] = np.quantile(some, shares, 1, overwrite_input=True)
             continue
         for offset, column in enumerate(some):
             if np.isfinite(column).any():
@@ -49,7 +49,9 @@ def band_limits(
     Also returns which replicates were not finite somewhere. `shape` is (B, n, q).
     """
     replicates, count, outputs = shape
-    rows = min(count, max(_MOST_VALUES // (replicates * outputs), 1))
+    copies = 3 if simultaneous else 1
+    passes = -(-count // max(_MOST_VALUES // (copies * replicates * outputs), 1))
+    rows = -(-count // passes)
     parts, worst, broken = [], 0.0, False
     for start in range(0, count, rows):
         first = min(start, count - rows)
