@@ -48,7 +48,9 @@ def test_spotweld(model):
     assert min(losses) - 1e-4 < fit.loss <= min(losses) + 1e-12
     boot = jaxcal.bootstrap(fit, 500)
     lower, upper = boot.interval()
-    assert lower["tuning"] < 2.04 < 2.62 < upper["tuning"]  # where R's emulators put it
+    # R's additive emulator has minima at 2.62 and near 7. With interactions it has one at 2.04.
+    left, right = (2.62, 6.9) if isinstance(model, jaxcal.PSpline) else (2.04, 2.62)
+    assert lower["tuning"] < left < right < upper["tuning"]
     lower, upper = boot.band(field)
     means = field.groupby(SPOTWELD_INPUTS)["diameter"].transform("mean").values
     assert np.mean((lower < means) & (means < upper)) > 0.8
