@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from ._arrays import Values, map_rows
 from ._calibration import Calibration
 from ._compile import compiled
-from ._optimize.least_squares import Curve, refine
+from ._optimize.least_squares import refine
 from ._simulators.curve import as_curve, lane_cost
 
 _POINTS, _STARTS = 48, 3
@@ -29,7 +29,7 @@ def loss_profile(fit: Calibration, index: Int[Values, ""]) -> tuple[Array, Float
         return values, jnp.where(pinned[:, None], 0, slopes), None
 
     def least(start: Array) -> Array:
-        return refine(Curve(curve.values, linearise, curve.box), target, start, None, 50).value
+        return refine(curve._replace(linearise=linearise), target, start, None, 50).value
 
     some = ends[:: -(-len(ends) // _STARTS)]
     starts = jnp.where(pinned, grid[:, None, None], some).reshape(-1, len(best))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcal
-from benchmarks.precision import float32_gap
+from benchmarks.precision import limits, shift
 from jaxcal import problems
 
 from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
@@ -18,7 +18,26 @@ from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["wave", "damped"])
 def test_float32_intervals_match_float64(name):
-    assert float32_gap(name) < 0.02
+    assert shift(limits(name, 0, 2000, x64=False), limits(name, 0, 2000, x64=True)) < 0.02
+
+
+def test_float32_emulators_know_their_error_near_interpolation():
+    def expected_errors(seed, x64):
+        runs = problems.damped.simulator_runs(seed)
+        with jax.enable_x64(x64):
+            check = jaxcal.emulate(*runs).cross_validate()
+            return np.std(np.asarray(check.standardised_errors))
+
+    for seed in range(4):
+        assert expected_errors(seed, False) == pytest.approx(expected_errors(seed, True), rel=0.01)
+
+
+def test_a_smoother_optimum_beats_one_stalled_at_interpolation():
+    runs = problems.bed.simulator_runs(4)  # the first start stalls on these in float32
+    with jax.enable_x64(False):
+        single = np.asarray(jaxcal.emulate(*runs).cross_validate().predictions)
+    double = jaxcal.emulate(*runs).cross_validate()
+    np.testing.assert_allclose(single, double.predictions, atol=0.1 * double.rmse)
 
 
 @pytest.mark.parametrize("smoother", SMOOTHERS, ids=name_of)

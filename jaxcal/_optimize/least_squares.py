@@ -21,6 +21,8 @@ class Curve(NamedTuple):
     # The values, the Jacobian's transpose, and an exact pullback if that Jacobian is not exact.
     linearise: Callable[[Array], tuple[Array, Float[Array, "d n"], Callable[..., Array] | None]]
     box: Box
+    # The size of the terms that cancel in each value, if it is known to be such a sum.
+    terms: Float[Array, " n"] | None = None
 
 
 class Target(NamedTuple):
@@ -53,6 +55,8 @@ def refine(
 ) -> Minimum:
     """Find the local minimum near `start`, in at most `effort` Levenberg-Marquardt steps."""
     typical = target.typical
+    if curve.terms is not None:
+        typical += jnp.sqrt(jnp.mean((target.root_weights * curve.terms) ** 2))
 
     def evaluate(point: Array) -> Local:
         values, jacobian, pull = curve.linearise(off_bounds(point, curve.box))

@@ -43,7 +43,8 @@ def as_curve(model: Model, space: Space, exact: bool = True) -> Curve:
         centre, pull = jax.vjp(values, point)
         return centre, jacobian.T, lambda weights: pull(weights)[0]
 
-    return Curve(values, linearise, box)
+    terms = model.terms().ravel() if isinstance(model, EmulatedModel) else None
+    return Curve(values, linearise, box, terms)
 
 
 def lane_cost(model: Model, size: int, parameters: int) -> int:

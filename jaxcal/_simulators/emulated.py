@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -46,6 +47,11 @@ class EmulatedModel(eqx.Module):
             return stacked[0], stacked[1:] if self._in_order else stacked[rows]
 
         return linearise
+
+    def terms(self) -> Float[Array, "n q"]:
+        """Near interpolation the coefficients dwarf the outputs, and so set the rounding error."""
+        sizes = jnp.linalg.norm(self.surface.coefficients, axis=1) @ jnp.abs(self.loadings)
+        return jnp.broadcast_to(sizes, (len(self.x), len(sizes)))
 
     @property
     def _in_order(self) -> bool:

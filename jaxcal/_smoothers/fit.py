@@ -40,6 +40,7 @@ class Hat(NamedTuple):
     factor: Float[Array, "n r"]
     trend_map: Float[Array, "P p"]
     factor_map: Float[Array, "P r"]
+    penalty_map: Float[Array, "r r"]  # to the terms whose squares add up to the penalty
 
 
 def direct_hat(
@@ -50,7 +51,8 @@ def direct_hat(
     rank = len(basis.knots)
     penalty = jnp.exp(log_smoothing / 2) * jnp.eye(rank, dtype=reduced.features.dtype)
     root = column_whitener(jnp.concatenate([reduced.features, penalty])).T
-    hat = Hat(reduced.trend, reduced.features @ root, reduced.trend_map, reduced.feature_map @ root)
+    maps = reduced.trend_map, reduced.feature_map @ root, jnp.exp(log_smoothing / 2) * root
+    hat = Hat(reduced.trend, reduced.features @ root, *maps)
     return hat, -jnp.sum(jnp.log(jnp.diagonal(root) ** 2) + log_smoothing)
 
 
@@ -82,6 +84,7 @@ class _Solver(NamedTuple):
 
     trend: Float[Array, "n p"]
     solve: Callable[[Float[Array, "n k"]], tuple[Float[Array, "n k"], Float[Array, "P k"]]]
+    squares: Callable[[Float[Array, " n"]], Array]  # of the residuals, plus the penalty
     leverage: Float[Array, " n"]
     noise_left: Float[Array, " n"]
 
@@ -93,10 +96,16 @@ def _from_hat(hat: Hat) -> _Solver:
         scores = hat.factor.T @ rest
         return rest - hat.factor @ scores, hat.trend_map @ trend + hat.factor_map @ scores
 
+    def squares(weighted: Array) -> Array:
+        # Residuals times data is the same sum, but near interpolation it is mostly rounding.
+        rest = weighted - hat.trend @ (hat.trend.T @ weighted)
+        scores = rest @ hat.factor
+        return jnp.sum((rest - hat.factor @ scores) ** 2) + jnp.sum((hat.penalty_map @ scores) ** 2)
+
     leverage = jnp.sum(hat.trend**2, axis=1) + jnp.sum(hat.factor**2, axis=1)
     smoothed_again = hat.factor @ (hat.factor.T @ hat.factor)
     noise_left = 1 - leverage - jnp.sum(hat.factor * (hat.factor - smoothed_again), axis=1)
-    return _Solver(hat.trend, solve, leverage, noise_left)
+    return _Solver(hat.trend, solve, squares, leverage, noise_left)
 
 
 def _differentiable(data: _Data, log_smoothing: Array) -> tuple[_Solver, Array]:
@@ -119,18 +128,16 @@ def _differentiable(data: _Data, log_smoothing: Array) -> tuple[_Solver, Array]:
         slopes = mixing @ (trend.T @ (weighted - gram @ dual))
         return smoothing * dual, jnp.concatenate([slopes, (dual / sigma[:, None])[basis.rows]])
 
+    def squares(weighted: Array) -> Array:
+        return smoothing * jnp.sum((contrasts @ weighted) ** 2)
+
     leverage, noise_left = 1 - jnp.diagonal(residual_matrix), jnp.sum(residual_matrix**2, axis=1)
     log_determinant = -2 * jnp.log(jnp.diagonal(root)).sum() - _freedom(trend) * log_smoothing
-    return _Solver(trend, solve, leverage, noise_left), log_determinant
+    return _Solver(trend, solve, squares, leverage, noise_left), log_determinant
 
 
 def _freedom(trend: Float[Array, "n p"]) -> Array:
     return len(trend) - jnp.round(jnp.sum(trend**2))
-
-
-def _squares(solver: _Solver, weighted: Array, left: Array) -> Array:
-    """The residual sum of squares plus the penalty."""
-    return jnp.sum(left * (weighted - solver.trend @ (solver.trend.T @ weighted)))
 
 
 def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
@@ -138,7 +145,7 @@ def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
     weighted = jnp.column_stack([data.y - centre, data.extra]) / data.sigma[:, None]
     left, coefficients = solver.solve(weighted)
     scale = magnitude(weighted[:, 0])
-    squares = _squares(solver, weighted[:, 0] / scale, left[:, 0] / scale)
+    squares = solver.squares(weighted[:, 0] / scale)
     left = left * data.sigma[:, None]
     return Smoothed(
         coefficients[:, 0].at[0].add(centre),
@@ -161,7 +168,8 @@ def _smooth(data: _Data, spectrum: Spectrum) -> Smoothed:
     log_smoothing = _log_smoothing(data, spectrum)
     root = jax.lax.rsqrt(spectrum.values + jnp.exp(log_smoothing))
     factor = spectrum.vectors * (jnp.sqrt(spectrum.values) * root)
-    hat = Hat(spectrum.trend, factor, spectrum.trend_map, spectrum.feature_map * root)
+    penalty_map = jnp.diag(jnp.exp(log_smoothing / 2) * root)
+    hat = Hat(spectrum.trend, factor, spectrum.trend_map, spectrum.feature_map * root, penalty_map)
     return _apply(_from_hat(hat), data, log_smoothing)
 
 
@@ -179,7 +187,7 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
         weighted = centred / (magnitude(centred) * data.sigma)
         left = solver.solve(weighted[:, None])[0][:, 0]
         is_reml = choice.criterion == "reml"
-        squares = _squares(solver, weighted, left) if is_reml else jnp.sum(left**2)
+        squares = solver.squares(weighted) if is_reml else jnp.sum(left**2)
         residual_freedom = jnp.sum(1 - solver.leverage)
         return criterion(choice, _freedom(solver.trend), residual_freedom, squares, log_determinant)
 

@@ -9,7 +9,10 @@ from jaxtyping import Array, Float
 from .._arrays import Values, epsilon, map_rows, tiny
 from .._linalg import eigh
 from .fit import direct_hat
-from .surface import Surface
+from .surface import Surface, jitter
+
+# Of each probe's variance. Detail finer than this is rounding in float32.
+_BLUR = 0.02
 
 
 def error_functions(
@@ -31,22 +34,29 @@ def error_functions(
         basis, knots=jnp.concatenate([basis.knots, basis.inside(probes)])
     )
 
+    added = jitter(len(extended.knots))
+
     def component(parts: tuple[Array, Array]) -> Array:
-        hyper, log_smoothing = parts
-        hat = direct_hat(extended, hyper, inputs, jnp.ones_like(inputs[:, 0]), log_smoothing)[0]
-        full = jnp.concatenate([hat.trend_map, hat.factor_map], axis=1)
+        hyper, smoothing = parts
+        # At runs that are knots, jitter acts as noise, and more knots need more of it.
+        lowered = jnp.maximum(smoothing - (added - jitter(len(basis.knots))), smoothing / 16)
+        hat = direct_hat(extended, hyper, inputs, jnp.ones_like(inputs[:, 0]), jnp.log(lowered))[0]
+        full = jnp.concatenate([hat.trend_map, hat.factor_map], axis=1) * jnp.sqrt(lowered)
         at_probes, at_checks = jnp.split(
             extended.columns(hyper, jnp.concatenate([probes, checks])) @ full, 2
         )
+        # Counting the knots' jitter as part of the blur, and taking a symmetric root, makes the
+        # draws the same functions in both precisions.
+        at_probes += added * full[-len(probes) :]
         covariance = at_probes @ at_probes.T
-        # A symmetric root with one floor for both precisions makes their draws the same functions.
-        values, vectors = eigh(covariance + jnp.diag(2e-4 * jnp.diagonal(covariance)))
+        rest = jnp.maximum(_BLUR * (jnp.diagonal(covariance) - added) - added, 0)
+        values, vectors = eigh(covariance + jnp.diag(rest))
         root = vectors * jax.lax.rsqrt(jnp.maximum(values, epsilon() * values[-1]) + tiny())
         directions = at_probes.T @ root @ vectors.T
-        missed = extended.unexplained(hyper, checks).sum() * jnp.exp(-log_smoothing)
+        missed = extended.unexplained(hyper, checks).sum()
         gain = (jnp.sum(at_checks**2) + missed) / (jnp.sum((at_checks @ directions) ** 2) + tiny())
-        return full @ directions * jnp.sqrt(gain)
+        return full @ directions * jnp.sqrt(gain / smoothing)
 
     cost = 4 * (len(inputs) + len(extended.knots)) * len(extended.knots)
-    roots = map_rows(component, (basis.hyper, log_smoothing), cost)
+    roots = map_rows(component, (basis.hyper, jnp.exp(log_smoothing)), cost)
     return Surface(extended, jnp.pad(surface.coefficients, ((0, 0), (0, len(probes))))), roots

@@ -145,7 +145,9 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     first = jax.tree.map(lambda leaf: leaf[:1], blocks)
     found = map_rows(lambda start: descend(start, first, 0.1 * several), starts, cost=2**22)
     # Some rough optimum can always fit the noise a little better, so it needs strong evidence.
-    best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (turn[:, 0] > 0))]
+    # A smoother one does not: the first start may have stalled on the flat near interpolation.
+    lengths = found.point[:, :-1].sum(axis=1)
+    best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (lengths < lengths[0]))]
     if several:
         best = descend(best, blocks, 1e-10).point
 
