@@ -21,6 +21,7 @@ from ._checks import (
     check_option,
     warn,
 )
+from ._compile import compile_ahead
 from ._field import read_per_observation
 from ._noise import local_level
 from ._parameters import structure
@@ -29,10 +30,12 @@ from ._resampling.emulator_error import PROBES, EmulatorFamily
 from ._resampling.no_discrepancy import p_value
 from ._resampling.quantiles import Interval, band_limits, percentiles
 from ._resampling.replicate import (
+    Plan,
     Replicate,
     Scheme,
     as_calibration,
     make_plan,
+    one_batch,
     run_replicates,
     variance_by_source,
 )
@@ -197,7 +200,7 @@ class Bootstrap(eqx.Module):
         size = 4 * default_batch_size(2 * cost) if box is None else 1
         parallel = function is not _apply and (model is None or model.thread_safe)
         result, error = watch(
-            box, lambda: run_batches(function, shared, self._replicates, size, parallel=parallel)
+            box, lambda: run_batches([function], shared, self._replicates, size, parallel=parallel)
         )
         if error is not None:
             warn(f"The simulator raised {error!r} in some replicates, which count as NaN.")
@@ -313,13 +316,20 @@ def bootstrap(
     devices, words = _read_devices(devices), key_data(key)
     scheme = Scheme(bool(adjusted), bool(resample_design), noise)
     fit = jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, fit)
-    plan = make_plan(fit, scheme)
     if batch_size is not None:
         batch_size = min(
             check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096)
         )
-        check_memory(f"batch_size={batch_size:,}", batch_size * plan.cost, "Use a smaller one.")
 
+    def prepare() -> Plan:
+        plan = make_plan(fit, scheme)
+        if batch_size is not None:
+            check_memory(f"batch_size={batch_size:,}", batch_size * plan.cost, "Use a smaller one.")
+        return plan
+
+    if devices is None:
+        compile_ahead(lambda: one_batch(prepare(), words, batch_size), (fit, words))
+    plan = prepare()
     results, error = watch(
         plan.model.black_box,
         lambda: run_replicates(plan, words, replicates, batch_size, devices, progress),

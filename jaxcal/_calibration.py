@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from . import _diagnostics
 from ._arrays import Values, float_type, is_traced, key_data, known
 from ._checks import MAX_STARTS, check_count, check_memory, check_option, quoted, rows_text, warn
-from ._compile import compiled
+from ._compile import compile_ahead, compiled
 from ._emulator import Emulator
 from ._estimate import Estimate, default_starts, estimate
 from ._field import Field, read_field
@@ -261,17 +261,14 @@ def calibrate(
     choice, notes = choose_discrepancy(discrepancy, field, space)
     model = bind_to_field(simulator, field, space, x)
 
-    found = raising(
-        model.black_box, lambda: estimate(model, space, field, starts, optimizer, words)
-    )
+    def search() -> Estimate:
+        return estimate(model, space, field, starts, optimizer, words)
+
+    compile_ahead(lambda: _explain(search(), field, choice, words), (model, space, field, words))
+    found = raising(model.black_box, search)
     if (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0]):
         raise _nowhere_finite(model, space, field, found)
-    surface = parts = None
-    if choice is not None:
-        sample = Sample(field.x, found.residual, field.sigma, field.order)
-        surface, smoothed = fit_surface(choice, sample, found.jacobian, words)
-        parts = (smoothed.leftover, smoothed.noise_left, smoothed.extra)
-    noise = estimate_noise(field, found.jacobian, found.residual, parts)
+    surface, noise = _explain(found, field, choice, words)
 
     fit = Calibration(
         simulator, model, field, space, found, surface, noise, discrepancy, optimizer, tuple(notes)
@@ -279,6 +276,18 @@ def calibrate(
     for doubt in notes + ([] if is_traced(fit) else _diagnostics.doubts(fit)):
         warn(doubt)
     return fit
+
+
+def _explain(
+    found: Estimate, field: Field, choice: Choice | None, key: UInt32[Values, "2"]
+) -> tuple[Surface | None, Noise]:
+    """Split the residuals into discrepancy and noise."""
+    surface = parts = None
+    if choice is not None:
+        sample = Sample(field.x, found.residual, field.sigma, field.order)
+        surface, smoothed = fit_surface(choice, sample, found.jacobian, key)
+        parts = (smoothed.leftover, smoothed.noise_left, smoothed.extra)
+    return surface, estimate_noise(field, found.jacobian, found.residual, parts)
 
 
 def _nowhere_finite(model: Model, space: Space, field: Field, found: Estimate) -> ValueError:

@@ -2,13 +2,17 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from ._arrays import is_traced
+from ._arrays import float_type, is_traced
+from ._threads import cpu_cores, with_precision
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -16,6 +20,8 @@ Result = TypeVar("Result")
 PROGRAMS_KEPT = 8
 # With no axis longer than this, a program that runs once spends its time compiling.
 _SHORT_AXIS = 160
+
+_compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 def in_trace() -> bool:
@@ -39,6 +45,48 @@ def _options(quick: bool) -> dict[str, Any]:
     return older
 
 
+def compile_ahead(steps: Callable[[], object], inputs: PyTree) -> None:
+    """Compile the programs that `steps` calls, each on another core while the next is traced.
+
+    Nothing runs: here a `compiled` function returns only the shapes of its results, so `steps`
+    must not look at values. The programs land in JAX's cache, where the real calls find them.
+    """
+    if is_traced(inputs) or in_trace() or jax.config.jax_disable_jit:
+        return
+    pool = ThreadPoolExecutor(cpu_cores())
+    token = _compilers.set(pool)
+    try:
+        steps()
+        pool.shutdown()  # a program that fails to compile will fail again in its real call
+    finally:
+        _compilers.reset(token)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Program:
+    """A jitted function of a list of arrays."""
+
+    def __init__(self, call: Callable[[list[Any]], Any], options: dict[str, Any] | None) -> None:
+        self.run = jax.jit(call, compiler_options=options)
+        self._results: dict[Any, PyTree] = {}
+
+    def rehearse(self, arrays: list[Any], pool: ThreadPoolExecutor) -> PyTree:
+        shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
+        if (key := (shapes, float_type())) not in self._results:
+            token = _compilers.set(None)  # programs inside this one are traced as usual
+            try:
+                traced = self.run.trace(arrays)
+            finally:
+                _compilers.reset(token)
+            pool.submit(with_precision(traced.lower().compile))
+            self._results[key] = traced.out_info
+        return self._results[key]
+
+
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
 def compiled(
     function: Callable[Arguments, Result], *, hot: bool = False
 ) -> Callable[Arguments, Result]:
@@ -60,8 +108,8 @@ def compiled(
                 return untyped(*positional, **named)
 
         @functools.cache
-        def build(quick: bool | None) -> Any:
-            return jax.jit(call, compiler_options=None if quick is None else _options(quick))
+        def build(quick: bool | None) -> _Program:
+            return _Program(call, None if quick is None else _options(quick))
 
         call.__name__ = function.__name__
         return build
@@ -69,12 +117,13 @@ def compiled(
     @functools.wraps(function)
     def dispatch(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten((positional, named))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
         constants = tuple(None if a is not None else c for a, c in zip(arrays, leaves, strict=True))
         quick = None  # only an outermost jit may have options
         if not (is_traced(arrays) or in_trace()):
             axes = (length for array in arrays if array is not None for length in array.shape)
             quick = not hot and max(axes, default=0) <= _SHORT_AXIS
-        return specialise(structure, constants)(quick)(arrays)
+        program, pool = specialise(structure, constants)(quick), _compilers.get()
+        return program.run(arrays) if pool is None else program.rehearse(arrays, pool)
 
     return dispatch

@@ -65,20 +65,27 @@ class Space(eqx.Module):
         """Which of the free parameters have this scale."""
         return np.array(self.scales)[self.free] == scale
 
+    def _take_free(self, values: Float[Values, " d"]) -> Float[Values, " free"]:
+        # Gathers and scatters are slow to compile, even when they change nothing.
+        return values[self.free] if "fixed" in self.scales else values
+
+    def _with_fixed(self, free: Float[Array, " free"]) -> Float[Array, " d"]:
+        return jnp.asarray(self.lower).at[self.free].set(free) if "fixed" in self.scales else free
+
     def size(self) -> Float[Array, " d"]:
         """A typical size for changes in each parameter."""
         width = jnp.where(np.array(self.scales) == "open", self.init, self.upper - self.lower)
         return jax.lax.stop_gradient(jnp.where(width == 0, 1, jnp.abs(width)))
 
     def _unit(self) -> Float[Array, " free"]:
-        size = self.size()[self.free]
+        size = self._take_free(self.size())
         bits = jnp.dtype(f"uint{8 * size.dtype.itemsize}")
         mantissa = jnp.finfo(size.dtype).nmant
         exponent = jax.lax.bitcast_convert_type(size, bits) >> mantissa << mantissa
         return jax.lax.bitcast_convert_type(exponent, size.dtype)
 
     def point(self, theta: Float[Values, " d"]) -> Float[Array, " free"]:
-        free, is_log = theta[self.free], self.flags("log")
+        free, is_log = jnp.asarray(self._take_free(theta)), self.flags("log")
         if not is_log.any():
             return free / self._unit()
         return jnp.where(is_log, jnp.log(jnp.where(is_log, free, 1)), free / self._unit())
@@ -88,18 +95,15 @@ class Space(eqx.Module):
         if is_log.any():
             free = jnp.where(is_log, jnp.exp(jnp.where(is_log, point, 0)), free)
             # exp(log(bound)) may miss the bound by a rounding error.
-            inside = clip(free, self.lower[self.free], self.upper[self.free])
+            inside = clip(free, self._take_free(self.lower), self._take_free(self.upper))
             free = jax.lax.stop_gradient(inside) + (free - jax.lax.stop_gradient(free))
-        if len(self.free) == len(self.scales):
-            return free
-        return jnp.asarray(self.lower).at[self.free].set(free)
+        return self._with_fixed(free)
 
     def report(self, point: Float[Array, " free"]) -> Float[Array, " d"]:
         """Like `theta`, but a point on the edge of the box becomes the bound itself."""
-        box, theta = self.box(), self.theta(point)
-        free = jnp.where(point <= box.lower, self.lower[self.free], theta[self.free])
-        free = jnp.where(point >= box.upper, self.upper[self.free], free)
-        return theta.at[self.free].set(free)
+        box, free = self.box(), self._take_free(self.theta(point))
+        free = jnp.where(point <= box.lower, self._take_free(self.lower), free)
+        return self._with_fixed(jnp.where(point >= box.upper, self._take_free(self.upper), free))
 
     def box(self) -> Box:
         return Box(self.point(self.lower), self.point(self.upper))

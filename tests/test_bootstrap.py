@@ -11,9 +11,10 @@ from scipy.optimize import minimize_scalar
 
 import jaxcal
 from jaxcal._arrays import key_data
-from jaxcal._resampling import batches, quantiles
+from jaxcal._resampling import quantiles
 from jaxcal._resampling.replicate import Scheme, make_plan
 from jaxcal._resampling.stream import SCALE_WORDS, Stream
+from jaxcal._threads import share_out
 
 from .common import (
     BOUNDS,
@@ -219,5 +220,5 @@ def test_ctrl_c_stops_within_a_batch():
         never.wait(0.02)
 
     with pytest.raises(KeyboardInterrupt):
-        batches._share_out(work, list(range(1000)), threads=2)
+        share_out(work, list(range(1000)), threads=2)
     assert len(done) < 20

@@ -75,8 +75,10 @@ def minimise(
         return jnp.clip(point + update, box.lower, box.upper), state, steps + 1
 
     start = jnp.clip(start, box.lower, box.upper)
-    state: Any = optimizer.init(start)
-    return jax.lax.while_loop(unfinished, step, (start, state, jnp.int32(0)))[1].best
+    carry: Any = (start, optimizer.init(start), jnp.int32(0))
+    # A carry that depends on the start spares `vmap` tracing the step again and again to learn so.
+    carry = choose((start[0] > 0) | True, carry, carry)
+    return jax.lax.while_loop(unfinished, step, carry)[1].best
 
 
 def unvisited(start: Float[Array, " d"]) -> Minimum:

@@ -2,23 +2,23 @@
 
 import contextlib
 import functools
-import os
 import sys
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._arrays import Values, is_traced
 from .._compile import compiled, in_trace
+from .._threads import cpu_cores, share_out
 
 _AXIS = "replicates"
+
+# Of what all items share, one item, and that item's results from the earlier stages.
+Stage: TypeAlias = Callable[..., Any]
 
 
 def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
@@ -31,42 +31,51 @@ def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
     return len(devices or [None]) * min(2 ** int(np.log2(max(budget // cost, 1))), most)
 
 
-def cpu_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _batch(function: Callable[..., Any], shared: PyTree, items: PyTree, mesh: Mesh | None) -> Any:
+def _batch(stage: Stage, shared: PyTree, items: PyTree, mesh: Mesh | None, gather: bool) -> Any:
     def run(shared: PyTree, items: PyTree) -> Any:
-        return jax.vmap(lambda item: function(shared, item))(items)
+        return jax.vmap(lambda item: stage(shared, *item))(items)
 
     if mesh is None:
         return run(shared, items)
 
     def shard(shared: PyTree, items: PyTree) -> Any:
-        return jax.lax.all_gather(run(shared, items), _AXIS, tiled=True)
+        results = run(shared, items)
+        return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
     # With shard_map, unlike automatic partitioning, no device waits on another's loops.
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     sharded = jax.shard_map(
-        shard, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+        shard,
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=whole if gather else split,
+        check_vma=False,
     )
     return sharded(shared, items)
 
 
-@functools.lru_cache(8)
-def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Each function gets a cache of its own, so that bands never push out the replicate kernel."""
+@functools.lru_cache(12)
+def _batched(stage: Stage) -> Callable[..., Any]:
+    """Each stage gets a cache of its own, so that bands never push out the replicate kernel."""
 
-    def batch(shared: PyTree, items: PyTree, mesh: Mesh | None) -> Any:
-        return _batch(function, shared, items, mesh)
+    def batch(shared: PyTree, items: PyTree, mesh: Mesh | None, gather: bool) -> Any:
+        return _batch(stage, shared, items, mesh, gather)
 
     return compiled(batch, hot=True)
 
 
+def run_stages(
+    stages: Sequence[Stage], shared: PyTree, items: PyTree, mesh: Mesh | None = None
+) -> PyTree:
+    """One batch. Each stage is a program of its own, so that they can compile side by side."""
+    results = [items]
+    for stage in stages:
+        results.append(_batched(stage)(shared, results, mesh, stage is stages[-1]))
+    return results[-1]
+
+
 def run_batches(
-    function: Callable[[Any, Any], Any],
+    stages: Sequence[Stage],
     shared: PyTree,
     items: PyTree,
     size: int,
@@ -74,7 +83,7 @@ def run_batches(
     parallel: bool = True,
     progress: bool | None = False,
 ) -> PyTree:
-    """Stack `function(shared, item)` over the leading axis of `items`, `size` at a time."""
+    """Stack the last stage's results over the leading axis of `items`, `size` at a time."""
     count = len(jax.tree.leaves(items)[0])
     mesh = None if devices is None else Mesh(np.array(devices), (_AXIS,))
     size += -size % len(devices or [None])
@@ -86,7 +95,7 @@ def run_batches(
 
     firsts = np.arange(0, count, size)
     if is_traced(shared, items) or in_trace():
-        stacked = jax.lax.map(lambda some: _batched(function)(shared, some, mesh), take(firsts))
+        stacked = jax.lax.map(lambda some: run_stages(stages, shared, some, mesh), take(firsts))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
     items = jax.tree.map(np.asarray, items)
@@ -94,7 +103,7 @@ def run_batches(
 
     def compute(first: int) -> PyTree:
         some = take(first) if mesh is None else _place(take(first), mesh, PartitionSpec(_AXIS))
-        return jax.tree.map(np.asarray, _batched(function)(shared, some, mesh))
+        return jax.tree.map(np.asarray, run_stages(stages, shared, some, mesh))
 
     sample = compute(0)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), sample)
@@ -109,7 +118,7 @@ def run_batches(
 
         # XLA gives small operations one core, so each core gets batches of its own.
         threaded = parallel and mesh is None and jax.default_backend() == "cpu"
-        _share_out(work, firsts.tolist(), min(cpu_cores(), len(firsts)) if threaded else 1)
+        share_out(work, firsts.tolist(), min(cpu_cores(), len(firsts)) if threaded else 1)
     return results
 
 
@@ -125,36 +134,6 @@ def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
         )
 
     return jax.tree.map(place, tree)
-
-
-def _share_out(work: Callable[[int], None], tasks: list[int], threads: int) -> None:
-    """Do the tasks on this thread and helpers. An error, or Ctrl-C, stops all within one task."""
-    pending, lock, stop = iter(tasks), threading.Lock(), threading.Event()
-    x64 = jnp.result_type(float) == np.float64
-
-    def drain() -> None:
-        try:
-            while not stop.is_set():
-                with lock:
-                    task = next(pending, None)
-                if task is None:
-                    return
-                work(task)
-        finally:
-            stop.set()
-
-    def helper() -> None:
-        with jax.enable_x64(x64):  # a setting made by a context manager is local to its thread
-            drain()
-
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        try:
-            helpers = [pool.submit(helper) for _ in range(threads - 1)]
-            drain()
-        finally:
-            stop.set()
-        for future in helpers:
-            future.result()
 
 
 def _progress_bar(total: int, wanted: bool | None) -> Any:

@@ -1,5 +1,7 @@
 """Find a replicate's global minimum without repeating the whole search."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,14 @@ from .stream import Stream
 _MOST_RIVALS = 12
 _POOL, _SCREENED = 32, 2
 _RACE, _EFFORT = 8, 500
+
+
+class StartDraw(NamedTuple):
+    """The random numbers behind one replicate's starts."""
+
+    origin: Float[Array, ""]  # uniform: picks the rival that a start is thrown from
+    throw: Float[Array, " free"]  # normal
+    ties: Float[Array, " slots"]  # uniform
 
 
 class Refitter(eqx.Module):
@@ -46,23 +56,25 @@ class Refitter(eqx.Module):
     def words(self) -> int:
         return len(self.throw) + len(self.slots) + 1
 
-    def __call__(self, curve: Curve, target: Target, stream: Stream) -> Minimum:
-        several, size = self.live_slots > 1, len(self.throw)
+    def draw(self, stream: Stream) -> StartDraw:
+        origin, throw = stream.uniform(), stream.normal(len(self.throw))
+        return StartDraw(origin, throw, stream.uniform(len(self.slots)))
 
+    def __call__(self, curve: Curve, target: Target, draw: StartDraw) -> Minimum:
         def screen() -> Array:
             values = map_rows(
                 lambda p: objective(curve.values(p), target), self.pool, len(target.y)
             )
             return self.pool[jax.lax.top_k(-values, _SCREENED)[1]]
 
-        screened = jax.lax.cond(several, screen, lambda: self.pool[:_SCREENED])
-        origin = self.rivals[(stream.uniform() * self.live_rivals).astype(jnp.int32)]
-        thrown = origin + self.throw @ stream.normal(size)
+        screened = jax.lax.cond(self.live_slots > 1, screen, lambda: self.pool[:_SCREENED])
+        origin = self.rivals[(draw.origin * self.live_rivals).astype(jnp.int32)]
+        thrown = origin + self.throw @ draw.throw
         starts = jnp.concatenate([thrown[None], screened, self.rivals])[self.slots]
         # Ties go to the thrown start, or else at random, so that replicates spread over answers
         # that are equally good.
         tie = 2e-3 * self.variance
-        handicaps = (tie * stream.uniform(len(self.slots))).at[0].set(-tie)[self.slots]
+        handicaps = tie * jnp.where(self.slots == 0, -1, draw.ties[self.slots])
         tolerance = self.precision**2 * self.variance / 2
 
         def attempt(index: Array, best: Minimum) -> Minimum:

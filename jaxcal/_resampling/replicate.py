@@ -15,12 +15,13 @@ from .._calibration import Calibration
 from .._compile import compiled
 from .._field import Field
 from .._noise import influence
+from .._optimize.driver import Minimum
 from .._parameters import Space
 from .._simulators.curve import Model, as_curve, lane_cost
 from .._simulators.emulated import EmulatedModel
 from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Surface
-from .batches import default_batch_size, run_batches
+from .batches import default_batch_size, run_batches, run_stages
 from .emulator_error import (
     EmulatorDraw,
     EmulatorFamily,
@@ -30,7 +31,7 @@ from .emulator_error import (
     refit_sampler,
 )
 from .noise import NoiseSampler, noise_sampler
-from .refit import Refitter, refitter
+from .refit import Refitter, StartDraw, refitter
 from .resmooth import Resmoother, plausible_discrepancy, resmoother
 from .stream import Stream
 
@@ -63,6 +64,21 @@ class Resample(NamedTuple):
     weights: Float[Array, "n q"]
     noise: Float[Array, "n q"]
     factor: Float[Array, " q"]
+
+
+class Draw(NamedTuple):
+    """All that is random in a replicate."""
+
+    data: Resample
+    emulator: EmulatorDraw | None
+    starts: StartDraw
+    bias: Float[Array, "q r+1"] | None  # normal
+    new_noise: Float[Array, " q"]
+
+
+class Refit(NamedTuple):
+    found: Minimum
+    residual: Float[Array, "n q"]
 
 
 class Plan(eqx.Module):
@@ -123,22 +139,34 @@ class Plan(eqx.Module):
         weights = field.weights * (1 + amount * (counts - 1))
         return Resample(y, rows, target, weights, noise, factor)
 
-    def replicate(self, key: UInt32[Array, "2"], number: Int[Array, ""]) -> Replicate:
+    def draw(self, key: UInt32[Array, "2"], number: Int[Array, ""]) -> Draw:
         stream = Stream(key, number, self.words)
-        data, model, draw = self.resample(stream), self.model, None
+        data, emulator, bias = self.resample(stream), None, None
         if self.emulator is not None:
-            assert isinstance(model, EmulatedModel)
-            draw = jax.tree.map(lambda part: self.sources[1] * part, self.emulator.draw(stream))
-            model = self.emulator.family.model(model, draw)
+            emulator = self.emulator.draw(stream)
+            emulator = jax.tree.map(lambda part: self.sources[1] * part, emulator)
+        starts = self.refit.draw(stream)
+        if self.smoother is not None and self.scheme.adjusted:
+            bias = stream.normal(self.reality.shape[1], self.smoother.choice.rank + 1)
+        return Draw(data, emulator, starts, bias, data.factor * self.noise.draw_one(stream))
 
+    def fit_theta(self, draw: Draw) -> Refit:
+        data, model = draw.data, self.model
+        if self.emulator is not None and draw.emulator is not None:
+            assert isinstance(model, EmulatedModel)
+            model = self.emulator.family.model(model, draw.emulator)
         curve = as_curve(model, self.space, exact=not self.scheme.adjusted)
-        found = self.refit(curve, self.field.target(data.target, data.weights), stream)
+        found = self.refit(curve, self.field.target(data.target, data.weights), draw.starts)
         at = slice(None) if data.rows is None else data.rows
-        residual = data.y - curve.values(found.point).reshape(data.y.shape)[at]
+        return Refit(found, data.y - curve.values(found.point).reshape(data.y.shape)[at])
+
+    def finish(self, draw: Draw, refit: Refit) -> Replicate:
+        data, (found, residual) = draw.data, refit
+        at = slice(None) if data.rows is None else data.rows
         usable = jnp.isfinite(found.value + residual.sum())
         residual = jnp.where(usable, residual, 0)
 
-        discrepancy, remainder = self._discrepancy(residual, data, stream)
+        discrepancy, remainder = self._discrepancy(residual, draw)
         squares = residual**2
         if self.scheme.adjusted:
             squares -= data.noise**2
@@ -156,22 +184,21 @@ class Plan(eqx.Module):
                 usable, jnp.maximum(jnp.mean(self.field.weights[at] * squares), 0), jnp.nan
             ),
             noise_sd=noise_sd,
-            new_noise=data.factor * self.noise.draw_one(stream),
+            new_noise=draw.new_noise,
             discrepancy=discrepancy,
             remainder=remainder,
-            emulator=draw,
+            emulator=draw.emulator,
         )
 
     def _discrepancy(
-        self, residual: Float[Array, "n q"], data: Resample, stream: Stream
+        self, residual: Float[Array, "n q"], draw: Draw
     ) -> tuple[Array | None, Array | None]:
         if (smoother := self.smoother) is None:
             return None, None
         if not self.scheme.adjusted:
-            return smoother(residual, data.rows), None
-        normal = stream.normal(residual.shape[1], smoother.choice.rank + 1)
-        sd = self.noise_sd * data.factor
-        parts = (smoother.spectra, self.beside_theta, residual.T, self.leftover.T, sd, normal)
+            return smoother(residual, draw.data.rows), None
+        sd = self.noise_sd * draw.data.factor
+        parts = (smoother.spectra, self.beside_theta, residual.T, self.leftover.T, sd, draw.bias)
         return map_rows(lambda p: plausible_discrepancy(smoother.choice, *p), parts, cost=0)
 
 
@@ -235,8 +262,25 @@ def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Any, ...]:
     )
 
 
-def _replicate(shared: tuple[Plan, Array], number: Array) -> Replicate:
-    return shared[0].replicate(shared[1], number)
+def _draw(shared: tuple[Plan, Array], number: Array) -> Draw:
+    return shared[0].draw(shared[1], number)
+
+
+def _fit_theta(shared: tuple[Plan, Array], _: Array, draw: Draw) -> Refit:
+    return shared[0].fit_theta(draw)
+
+
+def _finish(shared: tuple[Plan, Array], _: Array, draw: Draw, refit: Refit) -> Replicate:
+    return shared[0].finish(draw, refit)
+
+
+_STAGES = (_draw, _fit_theta, _finish)
+
+
+def one_batch(plan: Plan, key: UInt32[Values, "2"], batch_size: int | None) -> Replicate:
+    """The calls that `run_replicates` repeats on one device."""
+    numbers = np.arange(batch_size or default_batch_size(plan.cost), dtype=np.int32)
+    return run_stages(_STAGES, (plan, key), numbers)
 
 
 def run_replicates(
@@ -249,7 +293,7 @@ def run_replicates(
 ) -> Replicate:
     size = batch_size or default_batch_size(plan.cost, devices)
     numbers, parallel = np.arange(count, dtype=np.int32), plan.model.thread_safe
-    return run_batches(_replicate, (plan, key), numbers, size, devices, parallel, progress)
+    return run_batches(_STAGES, (plan, key), numbers, size, devices, parallel, progress)
 
 
 def variance_by_source(plan: Plan, key: UInt32[Values, "2"]) -> Float[np.ndarray, "2 d"]:
