@@ -44,6 +44,16 @@ def objective(values: Float[Array, "*batch n"], target: Target) -> Float[Array, 
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
+def _gram(slopes: Float[Array, "d n"], residual: Float[Array, " n"]) -> Float[Array, "d+1 d+1"]:
+    """The products of all slopes and the residual with one another."""
+    if len(slopes) > 6:
+        rows = jnp.concatenate([slopes, residual[None]])
+        return rows @ rows.T
+    # With a few slopes side by side, XLA computes what they share, such as a sine, only once.
+    columns = jnp.column_stack([slopes.T, residual])
+    return columns.T @ columns
+
+
 def refine(
     curve: Curve,
     target: Target,
@@ -61,8 +71,7 @@ def refine(
     def evaluate(point: Array) -> Local:
         values, jacobian, pull = curve.linearise(off_bounds(point, curve.box))
         residual = target.root_weights * (values - target.y)
-        rows = jnp.concatenate([finite_or_zero(jacobian) * target.root_weights, residual[None]])
-        gram = rows @ rows.T
+        gram = _gram(finite_or_zero(jacobian) * target.root_weights, residual)
         value, gradient = gram[-1, -1] / 2, gram[-1, :-1]
         if pull is not None:
             exact = pull(target.root_weights * residual)

@@ -27,7 +27,7 @@ def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
     It does not depend on the number of replicates, so changing that compiles nothing.
     """
     on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
-    budget, most = (2**19, 256) if on_cpu else (2**27, 16384)
+    budget, most = (2**21, 256) if on_cpu else (2**27, 16384)
     return len(devices or [None]) * min(2 ** int(np.log2(max(budget // cost, 1))), most)
 
 
