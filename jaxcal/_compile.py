@@ -1,7 +1,9 @@
 """Compilation: a bounded cache of programs, built no more carefully than their run time repays."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
@@ -33,7 +35,11 @@ def in_trace() -> bool:
 def _options(quick: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+    options: dict[str, Any] = {
+        "xla_llvm_disable_expensive_passes": True,
+        # Cutting a program into more parts than there are idle cores only adds work.
+        "xla_cpu_parallel_codegen_split_count": max(cpu_cores() // (2 if quick else 1), 1),
+    }
     if quick:
         options["xla_backend_optimization_level"] = 0
     # Where XLA still has its older code generator, that compiles these programs in half the time.
@@ -54,13 +60,33 @@ def compile_ahead(steps: Callable[[], object], inputs: PyTree) -> None:
     if is_traced(inputs) or in_trace() or jax.config.jax_disable_jit:
         return
     pool = ThreadPoolExecutor(cpu_cores())
-    token = _compilers.set(pool)
     try:
-        steps()
+        with _compiling_on(pool), _collector_paused():
+            steps()
         pool.shutdown()  # a program that fails to compile will fail again in its real call
     finally:
-        _compilers.reset(token)
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _compiling_on(pool: ThreadPoolExecutor | None) -> Iterator[None]:
+    token = _compilers.set(pool)
+    try:
+        yield
+    finally:
+        _compilers.reset(token)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and searching them takes a tenth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class _Program:
@@ -73,11 +99,8 @@ class _Program:
     def rehearse(self, arrays: list[Any], pool: ThreadPoolExecutor) -> PyTree:
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
         if (key := (shapes, float_type())) not in self._results:
-            token = _compilers.set(None)  # programs inside this one are traced as usual
-            try:
+            with _compiling_on(None):  # programs inside this one are traced as usual
                 traced = self.run.trace(arrays)
-            finally:
-                _compilers.reset(token)
             pool.submit(with_precision(traced.lower().compile))
             self._results[key] = traced.out_info
         return self._results[key]

@@ -208,8 +208,11 @@ def choose_smoothing(choice: Choice, spectrum: Spectrum, data: Projection) -> Fl
     interior = (best > 0) & (best < GRID_SIZE - 1)
     centre = lowest + spacing * best
 
+    def slope_at(point: Array) -> Array:
+        return jax.jvp(score, (point,), (jnp.ones_like(point),))[1]
+
     def newton(_: int, guess: Array) -> Array:
-        slope, curvature = jax.jvp(jax.grad(score), (guess,), (jnp.ones_like(guess),))
+        slope, curvature = jax.jvp(slope_at, (guess,), (jnp.ones_like(guess),))
         moved = jnp.clip(guess - slope / curvature, centre - spacing, centre + spacing)
         return jnp.where(interior & (curvature > 0), moved, guess)
 
