@@ -25,6 +25,8 @@ from . import baselines
 from .measure import DATA, machine, peak_gib, seconds
 from .more_problems import reaction
 
+COLD_PAIRS = 7
+
 
 def known(problem: problems.Problem) -> jaxcal.Calibration:
     return jaxcal.calibrate(problem.simulator, *problem.field_data(), problem.bounds)
@@ -146,10 +148,13 @@ def wave_peers(fit: jaxcal.Calibration, ours: float, replicates: int) -> Iterato
                 lambda: subprocess.run(command, check=True, capture_output=True, env=environment)
             )
 
-        times = cold("jaxcal"), cold("scipy")
+        # Taking turns gives both the same share of a shared machine's slow spells.
+        pairs = np.array([(cold("jaxcal"), cold("scipy")) for _ in range(COLD_PAIRS)])
+        mine, theirs = np.median(pairs, axis=0)
+        ratios = ", ".join(f"{ratio:.2f}" for ratio in pairs[:, 0] / pairs[:, 1])
         yield (
-            "Cold process: jaxcal {:.1f} s, SciPy {:.1f} s".format(*times)
-            + f", ratio {times[0] / times[1]:.2f}"
+            f"Cold process, medians: jaxcal {mine:.1f} s, SciPy {theirs:.1f} s, "
+            f"ratio {mine / theirs:.2f} (by pair: {ratios})"
         )
 
 

@@ -29,16 +29,8 @@ from ._resampling.batches import default_batch_size, run_batches
 from ._resampling.emulator_error import PROBES, EmulatorFamily
 from ._resampling.no_discrepancy import p_value
 from ._resampling.quantiles import Interval, band_limits, percentiles
-from ._resampling.replicate import (
-    Plan,
-    Replicate,
-    Scheme,
-    as_calibration,
-    make_plan,
-    one_batch,
-    run_replicates,
-    variance_by_source,
-)
+from ._resampling.replicate import Plan, Replicate, Scheme, as_calibration, make_plan
+from ._resampling.stages import one_batch, run_replicates, variance_by_source
 from ._simulators.black_box import watch
 from ._simulators.curve import Model
 from ._simulators.emulated import EmulatedModel

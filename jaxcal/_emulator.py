@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._arrays import Values, epsilon, float_type, key_data, known, magnitude, safe_sqrt
 from ._checks import check_count, quoted, warn
-from ._compile import compiled
+from ._compile import compile_ahead, compiled
 from ._linalg import eigh
 from ._parameters import read_theta
 from ._runs import Runs, read_runs
@@ -273,7 +273,11 @@ def emulate(
         warn(note)
     components = _count_components(runs.y, components)
     check_size(choice, (rows, components or runs.y.shape[1]))
-    reduction = _reduce(runs.y, components)
-    nothing = np.zeros((reduction.scores.shape[1], rows, 0), float_type())
-    surface, smoothed = fit_surface(choice, _sample(runs, reduction), nothing, words)
-    return Emulator(runs, reduction, surface, smoothed, model, (*runs.notes, *notes))
+
+    def fit() -> tuple[Reduction, Surface, Smoothed]:
+        reduction = _reduce(runs.y, components)
+        nothing = np.zeros((reduction.scores.shape[1], rows, 0), float_type())
+        return reduction, *fit_surface(choice, _sample(runs, reduction), nothing, words)
+
+    compile_ahead(fit, (runs, words))
+    return Emulator(runs, *fit(), model, (*runs.notes, *notes))

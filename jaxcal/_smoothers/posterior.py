@@ -25,7 +25,7 @@ def error_functions(
     """The surface with knots added at `probes`, and a square root of its posterior covariance.
 
     Adding `root @ normal` to the coefficients gives a posterior draw for unit noise variance.
-    The draw is exact at the probes and is interpolated between them, which loses some variance.
+    The draw is made at the probes and is interpolated between them, which loses some variance.
     So it is scaled up to have the right variance on average over the points `checks`.
     """
     basis = surface.basis

@@ -1,0 +1,64 @@
+import gc
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcal
+from jaxcal._compile import compile_ahead, compiled
+
+
+@pytest.fixture
+def compilations():
+    """The name of each program compiled, and whether the caller's thread did it."""
+    seen, caller = [], threading.current_thread()
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and "lambda" not in fun_name:
+            seen.append((fun_name, threading.current_thread() is caller))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_first_call_compiles_only_on_other_threads(compilations, x64):
+    generator = np.random.default_rng(0)
+    x, theta = generator.random((2, 17))  # a size that no other test has compiled for
+    with jax.enable_x64(x64):
+        emulator = jaxcal.emulate(x, theta, theta * x + generator.normal(0, 0.01, 17))
+        fit = jaxcal.calibrate(emulator, x, x / 2 + generator.normal(0, 0.05, 17), discrepancy=None)
+        jaxcal.bootstrap(fit, 20)
+    assert {"jit(build_basis)", "jit(estimate)", "jit(batch)"} <= {name for name, _ in compilations}
+    assert [name for name, by_caller in compilations if by_caller] == []
+
+
+def test_compiling_ahead_runs_nothing():
+    calls = []
+
+    @compiled
+    def noted(value):
+        jax.debug.callback(calls.append, value)
+        return jnp.stack([value, value])
+
+    compile_ahead(lambda: noted(noted(np.ones(3))), ())
+    jax.effects_barrier()
+    assert calls == []
+    np.testing.assert_array_equal(noted(noted(np.ones(3))), np.ones((2, 2, 3)))
+    jax.effects_barrier()
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_an_error_while_compiling_ahead_leaves_no_trace(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(TypeError, match="incompatible shapes"):
+            compile_ahead(lambda: compiled(jax.lax.add)(np.ones(2), np.ones(3)), ())
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+    assert compiled(jax.lax.add)(np.ones(1), np.ones(1))[0] == 2
