@@ -57,7 +57,7 @@ def compile_ahead(steps: Callable[[], object], inputs: PyTree) -> None:
     Nothing runs: here a `compiled` function returns only the shapes of its results, so `steps`
     must not look at values. The programs land in JAX's cache, where the real calls find them.
     """
-    if is_traced(inputs) or in_trace() or jax.config.jax_disable_jit:
+    if is_traced(inputs) or in_trace() or jax.config.values["jax_disable_jit"]:
         return
     pool = ThreadPoolExecutor(cpu_cores())
     try:

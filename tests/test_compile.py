@@ -62,3 +62,13 @@ def test_an_error_while_compiling_ahead_leaves_no_trace(collecting):
     finally:
         gc.enable()
     assert compiled(jax.lax.add)(np.ones(1), np.ones(1))[0] == 2
+
+
+def test_nothing_is_traced_where_jit_is_disabled():
+    @compiled
+    def branching(value):
+        return value if value > 0 else -value
+
+    with jax.disable_jit():
+        compile_ahead(lambda: branching(np.array(-1.0)), ())
+        assert branching(np.array(-1.0)) == 1
