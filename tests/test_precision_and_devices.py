@@ -11,6 +11,9 @@ import pytest
 import jaxcal
 from benchmarks.precision import limits, shift
 from jaxcal import problems
+from jaxcal._smoothers import tuning
+from jaxcal._smoothers.gaussian_process import ProductKernel
+from jaxcal._smoothers.kernel import Choice
 
 from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
 
@@ -30,6 +33,26 @@ def test_float32_emulators_know_their_error_near_interpolation():
 
     for seed in range(4):
         assert expected_errors(seed, False) == pytest.approx(expected_errors(seed, True), rel=0.01)
+
+
+def test_the_likelihood_knows_its_rounding_error():
+    kernel = ProductKernel((0,) * 8, True, "matern52", None)
+    choice = Choice(kernel, 60, "reml", is_discrepancy=False)
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=(1, 60, 8))
+    y = np.sin(x[..., 0] + x[..., 1:].sum(axis=-1) / 4)
+    points = np.append(np.full(8, 2.0), -10) + 1e-3 * rng.normal(size=(64, 9))
+
+    @jax.jit
+    def deviances(points, x, y):
+        blocks = tuning._prepare(kernel, x, y, jax.numpy.ones_like(y))
+        return jax.lax.map(lambda point: tuning._deviance(choice, point, blocks), points)
+
+    with jax.enable_x64(False):
+        values, rounding = np.array(deviances(points, x, y))
+    errors = values - np.asarray(deviances(points, x, y)[0])
+    # The optimiser compares two values, and must not take their rounding for a real rise.
+    assert np.std(np.diff(errors)) < rounding.mean() < 20 * np.std(np.diff(errors))
 
 
 def test_a_smoother_optimum_beats_one_stalled_at_interpolation():

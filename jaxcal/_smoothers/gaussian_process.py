@@ -1,7 +1,6 @@
 """Gaussian-process regression with a product kernel."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,9 +22,12 @@ def _correlation(family: str, gaps: Float[Array, "D *pairs"]) -> Float[Array, "*
     if family == "squared_exponential":
         return jnp.exp(-sum(gap**2 for gap in gaps) / 2)
     scaled = [jnp.abs(gap) * (5 if family == "matern52" else 3) ** 0.5 for gap in gaps]
+    # Each polynomial is kept less its leading one, which would round away a small gap's digits.
+    terms = [a + a**2 / 3 if family == "matern52" else a for a in scaled]
+    excess = functools.reduce(lambda total, term: total + term * (1 + total), terms)
+    decay = jnp.exp(-sum(scaled))
     # The cap changes nothing that the exponential leaves, and keeps the product finite.
-    terms = [1 + a + a**2 / 3 if family == "matern52" else 1 + a for a in scaled]
-    return jnp.minimum(functools.reduce(operator.mul, terms), 1e30) * jnp.exp(-sum(scaled))
+    return decay + jnp.fmin(excess, 1e30) * decay
 
 
 def _log_slope(family: str, gaps: Array) -> Array:

@@ -116,7 +116,8 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
     mean, sd = choice.kernel.prior()
     value = freedom * jnp.log(squares + epsilon() ** 2) + log_determinant - 2 * jnp.log(left)
     value += jnp.sum(((hyper - mean) / sd) ** 2)
-    return value, epsilon() * (condition + 4 * jnp.abs(value))
+    # Understating this lets one luckily low value reject every later step.
+    return value, 4 * epsilon() * (condition + jnp.abs(value))
 
 
 def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
