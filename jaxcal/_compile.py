@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import float_type, is_traced
+from ._arrays import epsilon, float_type, is_traced
 from ._threads import cpu_cores, with_precision
 
 Arguments = ParamSpec("Arguments")
@@ -98,7 +98,7 @@ class _Program:
 
     def rehearse(self, arrays: list[Any], pool: ThreadPoolExecutor) -> PyTree:
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
-        if (key := (shapes, float_type())) not in self._results:
+        if (key := (shapes, float_type(), epsilon())) not in self._results:
             with _compiling_on(None):  # programs inside this one are traced as usual
                 traced = self.run.trace(arrays)
             pool.submit(with_precision(traced.lower().compile))

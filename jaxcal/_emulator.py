@@ -1,5 +1,6 @@
 """Step 1 of the method: a fast stand-in for the simulator, fitted to its runs alone."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from ._smoothers.gaussian_process import GaussianProcess
 from ._smoothers.kernel import Smoother, check_smoother
 from ._smoothers.surface import Sample, Surface
 from ._summary import Summary, summarise_emulator
+from ._widen import widened
 
 # Up to this many outputs are emulated one by one. More are reduced to principal components.
 _FEW_OUTPUTS, _MOST_COMPONENTS, _VARIANCE_KEPT = 4, 30, 0.9999
@@ -277,7 +279,8 @@ def emulate(
     def fit() -> tuple[Reduction, Surface, Smoothed]:
         reduction = _reduce(runs.y, components)
         nothing = np.zeros((reduction.scores.shape[1], rows, 0), float_type())
-        return reduction, *fit_surface(choice, _sample(runs, reduction), nothing, words)
+        smooth = functools.partial(fit_surface, choice)
+        return reduction, *widened(smooth, _sample(runs, reduction), nothing, words)
 
     compile_ahead(fit, (runs, words))
     return Emulator(runs, *fit(), model, (*runs.notes, *notes))

@@ -14,8 +14,11 @@ from jaxcal import problems
 from jaxcal._smoothers import tuning
 from jaxcal._smoothers.gaussian_process import ProductKernel
 from jaxcal._smoothers.kernel import Choice
+from jaxcal._smoothers.surface import jitter
 
 from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
+
+emulate_in_float32_arithmetic = jax.jit(jaxcal.emulate)  # as on a device without float64
 
 
 @pytest.mark.optimised
@@ -25,14 +28,42 @@ def test_float32_intervals_match_float64(name):
 
 
 def test_float32_emulators_know_their_error_near_interpolation():
-    def expected_errors(seed, x64):
+    def expected_errors(seed, x64, emulate=jaxcal.emulate):
         runs = problems.damped.simulator_runs(seed)
         with jax.enable_x64(x64):
-            check = jaxcal.emulate(*runs).cross_validate()
-            return np.std(np.asarray(check.standardised_errors))
+            return np.std(np.asarray(emulate(*runs).cross_validate().standardised_errors))
 
     for seed in range(4):
-        assert expected_errors(seed, False) == pytest.approx(expected_errors(seed, True), rel=0.01)
+        for emulate in (jaxcal.emulate, emulate_in_float32_arithmetic):
+            single = expected_errors(seed, False, emulate)
+            assert single == pytest.approx(expected_errors(seed, True), rel=0.01)
+
+
+def test_float32_emulators_pick_the_same_one_of_near_ties():
+    compared = 0
+    for seed in range(30):
+        runs = problems.bed.simulator_runs(seed)
+        double = jaxcal.emulate(*runs)
+        with jax.enable_x64(False):
+            single, least_nugget = jaxcal.emulate(*runs)._surface, jitter(len(runs[2]))
+        assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(single))
+        if np.exp(double._smoothed.log_smoothing[0]) > least_nugget:
+            np.testing.assert_allclose(single.basis.hyper, double._surface.basis.hyper, atol=2e-3)
+            compared += 1
+    assert compared >= 20
+
+
+def test_float32_emulates_an_exact_simulator_as_well_outside_jit():
+    x, theta = np.random.default_rng(0).random((2, 60))
+    check_x, check_theta = np.linspace(0.1, 0.9, 50), 0.4
+
+    def error(emulate):
+        with jax.enable_x64(False):
+            emulator = emulate(x, theta, np.exp(x * theta))
+            values = np.asarray(emulator(check_x, np.array([check_theta])))
+        return np.abs(values - np.exp(check_x * check_theta)).max()
+
+    assert error(jaxcal.emulate) < error(emulate_in_float32_arithmetic)
 
 
 def test_the_likelihood_knows_its_rounding_error():
@@ -58,7 +89,7 @@ def test_the_likelihood_knows_its_rounding_error():
 def test_a_smoother_optimum_beats_one_stalled_at_interpolation():
     runs = problems.bed.simulator_runs(4)  # the first start stalls on these in float32
     with jax.enable_x64(False):
-        single = np.asarray(jaxcal.emulate(*runs).cross_validate().predictions)
+        single = np.asarray(emulate_in_float32_arithmetic(*runs).cross_validate().predictions)
     double = jaxcal.emulate(*runs).cross_validate()
     np.testing.assert_allclose(single, double.predictions, atol=0.1 * double.rmse)
 

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 
 from .._arrays import Values, tiny
 from .._calibration import Calibration
+from .._compile import compiled
 from .._emulator import Emulator, leave_one_out
 from .._optimize.starts import spread
 from .._simulators.emulated import EmulatedModel
 from .._smoothers.posterior import error_functions
 from .._smoothers.surface import Surface
+from .._widen import widened
 from .resmooth import Resmoother, resmoother
 from .stream import SCALE_WORDS, Stream
 
@@ -98,25 +100,32 @@ def _probes(fit: Calibration, emulator: Emulator, model: EmulatedModel) -> Float
     return jnp.hstack([x, theta + reach * (anywhere - theta)])
 
 
-def posterior_sampler(fit: Calibration) -> PosteriorSampler:
+@compiled
+def _error_scales(fit: Calibration) -> tuple[list[Array], tuple[Array, Array, Array]]:
+    """The probes and the points that check them, then a sampler's sd, freedom and remainder."""
     emulator, model = fit._simulator, fit._model
     assert isinstance(emulator, Emulator) and isinstance(model, EmulatedModel)
-    smoothed, inputs = emulator._smoothed, emulator._runs.inputs
-    probes, checks = jnp.split(_probes(fit, emulator, model), 2)
-    family = error_functions(model.surface, inputs, smoothed.log_smoothing, probes, checks)
-    errors, expected = leave_one_out(smoothed)
+    errors, expected = leave_one_out(emulator._smoothed)
     surprise = jnp.mean((errors / (expected + tiny())) ** 2, axis=1)
-    kernel = model.surface.basis.kernel
-    freedom = max(len(inputs) - 1 - len(kernel.slopes), 1) / 2
+    freedom = max(len(emulator._runs.y) - 1 - len(model.surface.basis.kernel.slopes), 1) / 2
     columns = emulator._columns(fit._field.outputs, fit._field.shape[1])
-    return PosteriorSampler(
-        EmulatorFamily(*family),
-        smoothed.process_sd * jnp.sqrt(jnp.maximum(surprise, 1)),
+    return jnp.split(_probes(fit, emulator, model), 2), (
+        emulator._smoothed.process_sd * jnp.sqrt(jnp.maximum(surprise, 1)),
         jnp.full_like(surprise, max(freedom, 2)),
         emulator._reduction.remainder[columns],
     )
 
 
+def posterior_sampler(fit: Calibration) -> PosteriorSampler:
+    emulator, model = fit._simulator, fit._model
+    assert isinstance(emulator, Emulator) and isinstance(model, EmulatedModel)
+    points, scales = _error_scales(fit)
+    inputs, log_smoothing = emulator._runs.inputs, emulator._smoothed.log_smoothing
+    family = widened(error_functions, model.surface, inputs, log_smoothing, *points)
+    return PosteriorSampler(EmulatorFamily(*family), *scales)
+
+
+@compiled
 def refit_sampler(fit: Calibration, resample_design: bool) -> RefitSampler:
     emulator = fit._simulator
     assert isinstance(emulator, Emulator)

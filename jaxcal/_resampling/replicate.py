@@ -1,7 +1,7 @@
 """One bootstrap replicate: resample, then redo the method's three steps."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -215,7 +215,14 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
             affordable = len(field.y) - len(fit._space.free) >= field.x.shape[1] + 4
             slopes = fit._estimate.jacobian if affordable else None
             beside_theta = decompose(basis, field.x, field.sigma, slopes)
-    reality, noise, emulator, refit = _samplers(fit, scheme)
+    emulator = None
+    if isinstance(fit._model, EmulatedModel):
+        emulator = (
+            posterior_sampler(fit)
+            if scheme.adjusted
+            else refit_sampler(fit, scheme.resample_design)
+        )
+    reality, noise, refit = _samplers(fit, scheme)
     sources = jax.device_put(np.ones(2, float_type()))
     return Plan(
         model=fit._model,
@@ -238,24 +245,17 @@ _resmoother = compiled(resmoother)
 
 
 @compiled
-def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Any, ...]:
-    leftover, wild, emulator = fit._noise.leftover, scheme.noise == "wild", None
+def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Array, NoiseSampler, Refitter]:
+    leftover, wild = fit._noise.leftover, scheme.noise == "wild"
     if scheme.adjusted and scheme.resample_design:
         # Give back what smoothing took from the residuals along the simulator's own slopes, so
         # that the estimate is the best fit to the reality that is resampled.
         jacobian = fit._estimate.jacobian
         shift = jnp.tensordot(leftover.T, influence(jacobian, fit._field.weights), 2)
         leftover = leftover - (jacobian @ shift).T
-    if isinstance(fit._model, EmulatedModel):
-        emulator = (
-            posterior_sampler(fit)
-            if scheme.adjusted
-            else refit_sampler(fit, scheme.resample_design)
-        )
     return (
         fit._field.y - leftover,
         noise_sampler(fit, scheme.adjusted, wild),
-        emulator,
         refitter(fit, scheme.adjusted, rough=wild or scheme.resample_design),
     )
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Values, epsilon, map_rows, tiny
+from .._compile import compiled
 from .._linalg import eigh
 from .fit import direct_hat
 from .surface import Surface, jitter
@@ -15,6 +16,7 @@ from .surface import Surface, jitter
 _BLUR = 0.02
 
 
+@compiled
 def error_functions(
     surface: Surface,
     inputs: Float[Values, "m D"],
