@@ -10,9 +10,13 @@ from ._arrays import Values, epsilon
 from ._compile import compiled
 from ._estimate import Estimate
 from ._field import Field
-from ._linalg import eigh
+from ._linalg import svd
 from ._noise import Noise
 from ._parameters import Space
+
+# A relative slope this small changes the loss by less than float64's rounding. In float32 the
+# limit is higher: the error of a Jacobian by central differences.
+_FLAT = 1.5e-8
 
 
 class Geometry(NamedTuple):
@@ -58,12 +62,15 @@ def geometry(
     unit = jnp.where(unseen, 0, 1 / norms)
     bounded = ~space.flags("open")
     reach = jnp.where(bounded, 1, epsilon() ** -0.5)
-    values, vectors = jax.vmap(eigh)(
-        jnp.stack([information * unit[:, None] * unit, information * reach[:, None] * reach])
-    )
-    null = (vectors[0] * (values[0] < 16 * len(width) * epsilon())) @ vectors[0].T
+    # The information's own eigenvalues would, in float32, take a weak direction for a flat one.
+    padded = jnp.pad(jax.lax.stop_gradient(rows), ((0, max(len(width) - size, 0)), (0, 0)))
+    scalings = jax.lax.stop_gradient(jnp.stack([unit, reach]))
+    _, singular, vectors = jax.vmap(svd)(padded * scalings[:, None])
+    is_null = singular[0] < 4 * len(width) ** 0.5 * max(epsilon() ** (2 / 3), _FLAT)
+    null = (vectors[0].T * is_null) @ vectors[0]
     flat = jnp.diagonal(null) > 1e-4
-    weak = (vectors[1] * (values[1] < 4 * variance)) @ vectors[1].T * (bounded[:, None] & bounded)
+    weak = (vectors[1].T * (singular[1] ** 2 < 4 * variance)) @ vectors[1]
+    weak *= bounded[:, None] & bounded
     along = jnp.where(unseen, 1, unit)[:, None] * jnp.where(flat[:, None], null, 0)
     along = along / jnp.maximum(jnp.max(jnp.abs(along), axis=0), epsilon() ** 2)
     # A slope that vanishes on a bound is more likely a fold, like θ² at zero, than a flat range.
