@@ -33,6 +33,8 @@ class Local(NamedTuple):
     gradient: Float[Array, " d"]
     curvature: Float[Array, "d d"] | None  # Gauss-Newton's, if it is a sum of squares
     rounding: Float[Array, ""]  # changes in the value below this mean nothing
+    # The same for a change worked out from gradients, if they are known to be more accurate.
+    slope_rounding: Float[Array, ""] | None = None
 
 
 class Minimum(NamedTuple):

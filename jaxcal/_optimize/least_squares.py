@@ -78,7 +78,10 @@ def refine(
             gradient = jnp.where(jnp.isfinite(exact), exact, gradient)
         value = jnp.where(jnp.isfinite(jnp.sum(gram)), value, jnp.inf)
         rounding = 4 * epsilon() * (value + typical * (jnp.sqrt(value) + epsilon() * typical))
-        return Local(value, gradient, gram[:-1, :-1], finite_or_zero(rounding))
+        rounding = finite_or_zero(rounding)
+        # The error of a change that gradients give shrinks with the step, and the last are short.
+        finer = None if curve.terms is None else rounding / 1000
+        return Local(value, gradient, gram[:-1, :-1], rounding, finer)
 
     if optimizer is None:
         return minimise(levenberg_marquardt(radius), evaluate, start, curve.box, effort, tolerance)

@@ -77,12 +77,13 @@ def _secant_update(curvature: Array, step: Array, change: Array) -> Float[Array,
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)
 
 
-def _secant_helps(state: State, local: Local, taken: Array, measurable: Array) -> Bool[Array, ""]:
+def _secant_helps(
+    state: State, local: Local, taken: Array, gained: Array, measurable: Array
+) -> Bool[Array, ""]:
     """Whether Gauss-Newton missed a quadratic term, as it does when the residuals are large.
 
     In a curved valley it misses a quartic term instead, and secant updates would only slow it.
     """
-    gained = state.best.value - local.value
     missed = jnp.abs(gained - _gain(state.gauss_newton, state.gradient, taken))
     higher_order = jnp.abs(gained + jnp.sum((local.gradient + state.gradient) * taken) / 2)
     quadratic = (missed > 0.1 * jnp.abs(gained)) & (higher_order < 0.1 * missed)
@@ -119,6 +120,11 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         first = jnp.isinf(state.best.value)
         taken = params - state.best.point
         gained = state.best.value - local.value
+        if local.slope_rounding is not None:
+            # Where the values cannot tell, the trapezoid rule on the two gradients can.
+            by_slopes = -jnp.sum((updates + state.gradient) * taken) / 2
+            gained = jnp.where(jnp.abs(gained - by_slopes) < local.rounding, by_slopes, gained)
+            local = local._replace(rounding=local.slope_rounding)
         predicted = _gain(state.curvature, state.gradient, taken)
         usable = jnp.isfinite(local.value + jnp.sum(updates))
         # An emulator's value is noisier than its rounding, so the last steps trust the gradient.
@@ -134,7 +140,7 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         gauss_newton, kinked = state.gauss_newton, state.kinked
         if local.curvature is not None:
             kinked |= usable & measurable & ~first & _crossed_kink(state, local, taken, box)
-            learnt = kinked | (_secant_helps(state, local, taken, measurable) & ~first)
+            learnt = kinked | (_secant_helps(state, local, taken, gained, measurable) & ~first)
             plain = jnp.where(accepted, local.curvature, state.curvature)
             curvature = jnp.where(learnt, curvature, plain)
             gauss_newton = jnp.where(accepted, local.curvature, gauss_newton)
