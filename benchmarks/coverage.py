@@ -75,8 +75,9 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="run only the cases whose names contain one")
     parser.add_argument("--known", type=int, default=1000, help="data sets for a known simulator")
     parser.add_argument("--emulated", type=int, default=300, help="and for an emulated one")
+    parser.add_argument("--float32", action="store_true", help="in the place of float64")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.float32)
     chosen = [c for c in CASES if not options.names or any(n in c.name for n in options.names)]
     known = [case for case in chosen if not case.emulator]
     for header, measure, cases in ((INTERVALS, interval_row, chosen), (BANDS, band_row, known)):

@@ -15,21 +15,18 @@ Values: TypeAlias = Any
 
 Result = TypeVar("Result")
 
-# The precision that results will be rounded to, where that is less than the arithmetic's.
-result_type = jax.make_user_context(default_value=None)
-
 
 def float_type() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def epsilon() -> float:
-    return float(np.finfo(result_type.value or float_type()).eps)
+    return float(np.finfo(float_type()).eps)
 
 
 def tiny() -> float:
     """A positive floor that is negligible beside any real value, yet safe to divide by."""
-    return float(np.finfo(result_type.value or float_type()).tiny) / epsilon()
+    return float(np.finfo(float_type()).tiny) / epsilon()
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import epsilon, float_type, is_traced
+from ._arrays import float_type, is_traced
 from ._threads import cpu_cores, with_precision
 
 Arguments = ParamSpec("Arguments")
@@ -26,9 +26,9 @@ _SHORT_AXIS = 160
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
-def in_trace() -> bool:
-    """Whether an enclosing `jit` is recording, which it does even for constant arguments."""
-    return is_traced(jax.device_put(np.int32(0)))
+def in_trace(*trees: PyTree) -> bool:
+    """Whether these are traced, or an enclosing `jit` is recording, as it does for constants."""
+    return is_traced(*trees) or is_traced(jax.device_put(np.int32(0)))
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def compile_ahead(steps: Callable[[], object], inputs: PyTree) -> None:
     Nothing runs: here a `compiled` function returns only the shapes of its results, so `steps`
     must not look at values. The programs land in JAX's cache, where the real calls find them.
     """
-    if is_traced(inputs) or in_trace() or jax.config.values["jax_disable_jit"]:
+    if in_trace(inputs) or jax.config.values["jax_disable_jit"]:
         return
     pool = ThreadPoolExecutor(cpu_cores())
     try:
@@ -98,7 +98,7 @@ class _Program:
 
     def rehearse(self, arrays: list[Any], pool: ThreadPoolExecutor) -> PyTree:
         shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
-        if (key := (shapes, float_type(), epsilon())) not in self._results:
+        if (key := (shapes, float_type())) not in self._results:
             with _compiling_on(None):  # programs inside this one are traced as usual
                 traced = self.run.trace(arrays)
             pool.submit(with_precision(traced.lower().compile))
@@ -143,7 +143,7 @@ def compiled(
         arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
         constants = tuple(None if a is not None else c for a, c in zip(arrays, leaves, strict=True))
         quick = None  # only an outermost jit may have options
-        if not (is_traced(arrays) or in_trace()):
+        if not in_trace(arrays):
             axes = (length for array in arrays if array is not None for length in array.shape)
             quick = not hot and max(axes, default=0) <= _SHORT_AXIS
         program, pool = specialise(structure, constants)(quick), _compilers.get()

@@ -1,6 +1,6 @@
 """What a user should be told about a result, each as a sentence with what to do."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,10 +9,12 @@ from ._arrays import Values, epsilon, float_type
 from ._checks import USE_FLOAT64, listing, quoted
 from ._geometry import Geometry, geometry
 from ._simulators.emulated import EmulatedModel
+from ._smoothers.surface import jitter
 
 if TYPE_CHECKING:
     from ._bootstrap import Bootstrap
     from ._calibration import Calibration
+    from ._emulator import Emulator
 
 
 def doubts(fit: "Calibration") -> list[str]:
@@ -27,6 +29,19 @@ def bootstrap_doubts(boot: "Bootstrap") -> list[str]:
         findings.append(
             "The simulator is a function that calls an emulator, so the intervals leave out the "
             "emulator's error. Pass the emulator itself to calibrate."
+        )
+    return findings
+
+
+def emulator_findings(emulator: "Emulator") -> list[str]:
+    smoothed, findings = jax.device_get(emulator._smoothed), list(emulator._notes)
+    lowest = np.exp(smoothed.log_smoothing) < 1.01 * jitter(emulator._surface.basis.choice.rank)
+    # This is the nugget's share of the leave-one-out variance.
+    matters = smoothed.unfitted.mean(axis=1) > 0.05
+    if float_type() == np.float32 and np.any(lowest & matters):
+        findings.append(
+            "float32 limits the emulator: its runs allow a more accurate one. The intervals "
+            f"include the larger error, and may differ from float64's. {USE_FLOAT64}"
         )
     return findings
 
@@ -56,8 +71,9 @@ def _geometry(fit: "Calibration") -> Geometry:
 
 
 def _shared(fit: "Calibration", shape: Geometry) -> list[str]:
-    notes = [*getattr(fit._simulator, "_notes", ()), *fit._notes]
-    return notes + doubts(fit) + _flat(fit, shape) + _on_bounds(fit, shape)
+    simulator: Any = fit._simulator
+    notes = emulator_findings(simulator) if isinstance(fit._model, EmulatedModel) else []
+    return [*notes, *fit._notes, *doubts(fit), *_flat(fit, shape), *_on_bounds(fit, shape)]
 
 
 def _free_labels(fit: "Calibration", flags: Values) -> list[str]:

@@ -21,9 +21,9 @@ from ._simulators.inspection import EMULATOR_SCOPE
 from ._smoothers.fit import Smoothed, check_size, fit_surface
 from ._smoothers.gaussian_process import GaussianProcess
 from ._smoothers.kernel import Smoother, check_smoother
-from ._smoothers.surface import Sample, Surface
+from ._smoothers.surface import Sample, Surface, jitter
 from ._summary import Summary, summarise_emulator
-from ._widen import widened
+from ._widen import can_widen, widened
 
 # Up to this many outputs are emulated one by one. More are reduced to principal components.
 _FEW_OUTPUTS, _MOST_COMPONENTS, _VARIANCE_KEPT = 4, 30, 0.9999
@@ -174,7 +174,7 @@ def _evaluate(surface: Surface, reduction: Reduction, x: Values, theta: Values) 
 
 def leave_one_out(smoothed: Smoothed) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:
     """Each component's leave-one-out errors, and the standard deviations it expects of them."""
-    left = jnp.maximum(1 - smoothed.leverage, epsilon())
+    left = smoothed.unfitted
     return smoothed.leftover / left, smoothed.process_sd[:, None] / jnp.sqrt(left)
 
 
@@ -237,6 +237,17 @@ def _sample(runs: Runs, reduction: Reduction) -> Sample:
     return Sample(runs.inputs, reduction.scores, ones, runs.order)
 
 
+def _least_smoothing(smoothed: Smoothed, rank: int) -> Float[np.ndarray, " k"]:
+    """The floor on λ that each component of a widened fit needs to be evaluated in float32.
+
+    Coefficients, and so rounding errors, grow as the leave-one-out variance shrinks, and at the
+    floor the two errors are about equal. It changes an emulator, so the others are spared it.
+    """
+    floor = jitter(rank) / 4
+    variance = np.exp(smoothed.log_smoothing) / np.asarray(smoothed.unfitted).mean(axis=1)
+    return np.where(variance < floor, floor, 0).astype(float_type())
+
+
 def emulate(
     x: Any,
     theta: Any,
@@ -274,13 +285,18 @@ def emulate(
     for note in notes:
         warn(note)
     components = _count_components(runs.y, components)
-    check_size(choice, (rows, components or runs.y.shape[1]))
+    count = components or runs.y.shape[1]
+    check_size(choice, (rows, count))
 
-    def fit() -> tuple[Reduction, Surface, Smoothed]:
+    def fit(least_smoothing: Values) -> tuple[Reduction, Surface, Smoothed]:
         reduction = _reduce(runs.y, components)
-        nothing = np.zeros((reduction.scores.shape[1], rows, 0), float_type())
-        smooth = functools.partial(fit_surface, choice)
-        return reduction, *widened(smooth, _sample(runs, reduction), nothing, words)
+        sample = _sample(runs, reduction)._replace(least_smoothing=least_smoothing)
+        nothing = np.zeros((count, rows, 0), float_type())
+        return reduction, *widened(functools.partial(fit_surface, choice), sample, nothing, words)
 
-    compile_ahead(fit, (runs, words))
-    return Emulator(runs, *fit(), model, (*runs.notes, *notes))
+    no_floor = np.zeros(count, float_type())
+    compile_ahead(lambda: fit(no_floor), (runs, words))
+    fitted = fit(no_floor)
+    if can_widen(fitted) and (floor := _least_smoothing(fitted[2], choice.rank)).any():
+        fitted = fit(floor)
+    return Emulator(runs, *fitted, model, (*runs.notes, *notes))

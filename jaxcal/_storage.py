@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from . import __version__
-from ._arrays import float_type, is_traced
+from ._arrays import epsilon, float_type, is_traced
 from ._bootstrap import Bootstrap
 from ._calibration import Calibration, bind_to_field
 from ._checks import USE_FLOAT64
@@ -38,7 +38,7 @@ from ._smoothers.kernel import Choice
 from ._smoothers.splines import AnovaKernel, PSpline, SplineANOVA
 from ._smoothers.surface import Basis, Surface
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _TYPES: dict[str, Any] = {
     kind.__name__: kind
@@ -87,7 +87,11 @@ def _decode(node: Any, archive: zipfile.ZipFile, on_host: bool = False) -> Any:
         return array if on_host else jax.device_put(array)
     kind = _TYPES[node["type"]]
     on_host = on_host or kind is Replicate
-    return kind(**{name: _decode(part, archive, on_host) for name, part in node["fields"].items()})
+    fields = {name: _decode(part, archive, on_host) for name, part in node["fields"].items()}
+    if kind is Smoothed and "leverage" in fields:  # version 1
+        unfitted = np.maximum(1 - np.asarray(fields.pop("leverage")), epsilon())
+        fields["unfitted"] = jax.device_put(unfitted)
+    return kind(**fields)
 
 
 def _fit_of(result: Result) -> Calibration | None:

@@ -163,7 +163,7 @@ def summarise_emulator(emulator: "Emulator") -> Summary:
     ]
     if (components := emulator._reduction.scores.shape[1]) < outputs:
         facts.append(f"The {outputs} outputs are emulated as {components} principal components.")
-    notes = list(emulator._notes)
+    notes = _diagnostics.emulator_findings(emulator)
     if np.any(np.ravel(checked.rmse) > 0.5 * np.array(table["sd_of_runs"]) + 1e-300):
         notes.append(
             "The leave-one-out error is more than half the spread of the runs, so intervals will "

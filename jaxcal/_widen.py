@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import float_type, is_traced, result_type
+from ._arrays import float_type
 from ._compile import compiled, in_trace
 
 Result = TypeVar("Result")
@@ -24,14 +24,15 @@ def _cast(tree: PyTree, floats: type) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
-def widened(step: Callable[..., Result], *arrays: PyTree) -> Result:
-    """`step(*arrays)`, with float32 results worked out in float64 where the device has it.
-
-    Jitter and floors stay those of float32, in which the results will be used. A traced call
-    cannot safely change precision, and is left as it is.
-    """
+def can_widen(*arrays: PyTree) -> bool:
+    """Whether float32 is in use on a device with float64. A traced call must keep its precision."""
     has_float64 = jax.default_backend() in ("cpu", "gpu")
-    if float_type() == np.float64 or not has_float64 or is_traced(arrays) or in_trace():
+    return float_type() == np.float32 and has_float64 and not in_trace(arrays)
+
+
+def widened(step: Callable[..., Result], *arrays: PyTree) -> Result:
+    """`step(*arrays)`, with float32 results worked out in float64 where that is possible."""
+    if not can_widen(arrays):
         return step(*arrays)
-    with jax.enable_x64(True), result_type(np.float32):
+    with jax.enable_x64(True):
         return _cast(step(*_cast(arrays, np.float64)), np.float32)

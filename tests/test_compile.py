@@ -24,13 +24,14 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_a_first_call_compiles_only_on_other_threads(compilations, x64):
+# Sizes that nothing else has compiled for: both precisions fit an emulator with one program.
+@pytest.mark.parametrize(("x64", "n"), [(True, 17), (False, 19)])
+def test_a_first_call_compiles_only_on_other_threads(compilations, x64, n):
     generator = np.random.default_rng(0)
-    x, theta = generator.random((2, 17))  # a size that no other test has compiled for
+    x, theta = generator.random((2, n))
     with jax.enable_x64(x64):
-        emulator = jaxcal.emulate(x, theta, theta * x + generator.normal(0, 0.01, 17))
-        fit = jaxcal.calibrate(emulator, x, x / 2 + generator.normal(0, 0.05, 17), discrepancy=None)
+        emulator = jaxcal.emulate(x, theta, theta * x + generator.normal(0, 0.01, n))
+        fit = jaxcal.calibrate(emulator, x, x / 2 + generator.normal(0, 0.05, n), discrepancy=None)
         jaxcal.bootstrap(fit, 20)
     assert {"jit(build_basis)", "jit(estimate)", "jit(batch)"} <= {name for name, _ in compilations}
     assert [name for name, by_caller in compilations if by_caller] == []

@@ -5,26 +5,59 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcal
-from benchmarks.precision import limits, shift
+from benchmarks.precision import CASES, limits, shift
 from jaxcal import problems
+from jaxcal._optimize.driver import Box
+from jaxcal._optimize.least_squares import Curve, Target, refine
+from jaxcal._resampling.emulator_error import posterior_sampler
 from jaxcal._smoothers import tuning
 from jaxcal._smoothers.gaussian_process import ProductKernel
 from jaxcal._smoothers.kernel import Choice
-from jaxcal._smoothers.surface import jitter
 
-from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of
+from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of, scipy_fit
 
 emulate_in_float32_arithmetic = jax.jit(jaxcal.emulate)  # as on a device without float64
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", ["wave", "damped"])
+@pytest.mark.parametrize("name", ["wave", "damped, m = 30"])
 def test_float32_intervals_match_float64(name):
-    assert shift(limits(name, 0, 2000, x64=False), limits(name, 0, 2000, x64=True)) < 0.02
+    for seed in range(5):
+        single, double = (limits(CASES[name], seed, 2000, x64) for x64 in (False, True))
+        assert shift(single, double) < 0.02
+
+
+@pytest.mark.parametrize("cancelling", [False, True])
+def test_gradients_finish_a_fit_that_rounded_values_cannot(cancelling):
+    x = jnp.linspace(0, 1, 20)
+    y = jnp.exp(-x) + jnp.cos(9 * x)
+
+    def linearise(point):
+        exact = jnp.exp(-point[0] * x)
+        return jnp.round(exact * 1e5) / 1e5, (-x * exact)[None], None
+
+    terms = jnp.full(20, 1e-5 / np.finfo(float).eps) if cancelling else None
+    curve = Curve(lambda point: linearise(point)[0], linearise, Box(x[:1], 5 * x[-1:]), terms)
+    target = Target(y, jnp.ones(20), jnp.ones(()))
+    found = jax.jit(jax.vmap(lambda start: refine(curve, target, start, None, 100)))(5 * x[:, None])
+    best = scipy_fit(lambda t: np.exp(-t[0] * np.asarray(x)) - np.asarray(y), [1.0])
+    assert found.converged.all()
+    assert (np.abs(found.point - best).max() < 2e-4) == cancelling
+
+
+def test_float32_tells_a_weak_direction_from_a_flat_one():
+    def two_slopes(x, theta):
+        return theta[0] * x + theta[1] * (x + theta[2] * x**2)
+
+    with jax.enable_x64(False):
+        for bend, is_flat in [(0.0, True), (1e-2, False), (3e-3, False)]:
+            fit = jaxcal.calibrate(two_slopes, X, Y, [(-1, 1), (-1, 1), bend], discrepancy=None)
+            assert ("Unidentified" in fit.summary()) == is_flat
 
 
 def test_float32_emulators_know_their_error_near_interpolation():
@@ -39,18 +72,39 @@ def test_float32_emulators_know_their_error_near_interpolation():
             assert single == pytest.approx(expected_errors(seed, True), rel=0.01)
 
 
-def test_float32_emulators_pick_the_same_one_of_near_ties():
-    compared = 0
-    for seed in range(30):
+def test_float32_emulators_are_float64s_rounded():
+    for seed in range(16, 24):  # 17 has the least nugget, and 18 and 23 have near ties
         runs = problems.bed.simulator_runs(seed)
         double = jaxcal.emulate(*runs)
         with jax.enable_x64(False):
-            single, least_nugget = jaxcal.emulate(*runs)._surface, jitter(len(runs[2]))
+            single = jaxcal.emulate(*runs)
+            errors = np.asarray(single.cross_validate().standardised_errors)
+            assert "float32 limits" not in single.summary()
         assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(single))
-        if np.exp(double._smoothed.log_smoothing[0]) > least_nugget:
-            np.testing.assert_allclose(single.basis.hyper, double._surface.basis.hyper, atol=2e-3)
-            compared += 1
-    assert compared >= 20
+        hypers = (np.asarray(emulator._surface.basis.hyper) for emulator in (single, double))
+        np.testing.assert_allclose(*hypers, atol=2e-3)
+        np.testing.assert_allclose(errors, double.cross_validate().standardised_errors, atol=2e-3)
+
+
+def test_a_rounded_emulator_knows_its_error_under_jit():
+    def spread(fit):
+        family = posterior_sampler(fit).family
+        basis = family.surface.basis
+        columns = basis.columns(basis.hyper[0], basis.knots[len(basis.rows) :])
+        return jnp.linalg.norm(columns @ family.directions[0], axis=1)
+
+    with jax.enable_x64(False):
+        emulator = jaxcal.emulate(*problems.damped.simulator_runs())
+        fit = jaxcal.calibrate(emulator, *problems.damped.field_data(), problems.damped.bounds)
+        assert np.mean(jax.jit(spread)(fit) / spread(fit)) == pytest.approx(1, abs=0.05)
+
+
+def test_float32_says_when_it_limits_an_emulator():
+    x, theta = np.random.default_rng(0).random((2, 60))
+    assert "float32" not in jaxcal.emulate(x, theta, np.exp(x * theta)).summary()
+    with jax.enable_x64(False):
+        for emulate in (jaxcal.emulate, emulate_in_float32_arithmetic):
+            assert "float32 limits" in emulate(x, theta, np.exp(x * theta)).summary()
 
 
 def test_float32_emulates_an_exact_simulator_as_well_outside_jit():
@@ -76,7 +130,7 @@ def test_the_likelihood_knows_its_rounding_error():
 
     @jax.jit
     def deviances(points, x, y):
-        blocks = tuning._prepare(kernel, x, y, jax.numpy.ones_like(y))
+        blocks = tuning._prepare(kernel, x, y, jnp.ones_like(y))
         return jax.lax.map(lambda point: tuning._deviance(choice, point, blocks), points)
 
     with jax.enable_x64(False):

@@ -54,6 +54,19 @@ def test_version_1_files_still_open(name, simulator):
     np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / f"v1_{name}.txt"), rtol=1e-7)
 
 
+def test_version_2_files_still_open():
+    boot = jaxcal.load(FIXTURES / "v2_emulated.jaxcal")  # the version-1 result, saved again
+    np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / "v1_emulated.txt"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_emulators_keep_their_cross_validation(version):
+    emulator = jaxcal.load(FIXTURES / f"v{version}_emulated.jaxcal").fit._simulator
+    checked = emulator.cross_validate()
+    expected = np.loadtxt(FIXTURES / "v1_cross_validation.txt")
+    np.testing.assert_allclose([checked.predictions, checked.standardised_errors], expected.T, 1e-7)
+
+
 @pytest.fixture
 def saved(tmp_path):
     jaxcal.save(tmp_path / "fit", decay_fit())

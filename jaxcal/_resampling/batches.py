@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._arrays import Values, is_traced
+from .._arrays import Values
 from .._compile import compiled, in_trace
 from .._threads import cpu_cores, share_out
 
@@ -94,7 +94,7 @@ def run_batches(
         return jax.tree.map(lambda leaf: leaf[index], items)
 
     firsts = np.arange(0, count, size)
-    if is_traced(shared, items) or in_trace():
+    if in_trace(shared, items):
         stacked = jax.lax.map(lambda some: run_stages(stages, shared, some, mesh), take(firsts))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 

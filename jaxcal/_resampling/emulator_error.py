@@ -1,6 +1,7 @@
 """Give each replicate an emulator of its own."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Values, tiny
+from .._arrays import Values, epsilon, tiny
 from .._calibration import Calibration
 from .._compile import compiled
 from .._emulator import Emulator, leave_one_out
@@ -121,7 +122,8 @@ def posterior_sampler(fit: Calibration) -> PosteriorSampler:
     assert isinstance(emulator, Emulator) and isinstance(model, EmulatedModel)
     points, scales = _error_scales(fit)
     inputs, log_smoothing = emulator._runs.inputs, emulator._smoothed.log_smoothing
-    family = widened(error_functions, model.surface, inputs, log_smoothing, *points)
+    functions = functools.partial(error_functions, precision=epsilon())
+    family = widened(functions, model.surface, inputs, log_smoothing, *points)
     return PosteriorSampler(EmulatorFamily(*family), *scales)
 
 

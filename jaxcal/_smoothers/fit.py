@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import Values, magnitude, map_rows, safe_sqrt
+from .._arrays import Values, epsilon, magnitude, map_rows, safe_sqrt
 from .._checks import check_memory
 from .._compile import compiled
 from .._linalg import column_whitener, whitener
@@ -16,6 +16,7 @@ from .._optimize.implicit import stationary
 from .kernel import Choice
 from .spectrum import (
     Spectrum,
+    at_least,
     build_design,
     choose_smoothing,
     contrast_covariance,
@@ -62,7 +63,7 @@ class Smoothed(NamedTuple):
     coefficients: Float[Array, "q P"]
     log_smoothing: Float[Array, " q"]
     leftover: Float[Array, "q n"]  # the response, less the fit
-    leverage: Float[Array, "q n"]
+    unfitted: Float[Array, "q n"]  # one less the leverage, which itself would round to one
     noise_left: Float[Array, "q n"]  # the share of each row's noise variance in its leftover
     process_sd: Float[Array, " q"]  # the restricted-likelihood estimate of the noise
     extra: Float[Array, "q n k"]  # the extra columns, less their smooths
@@ -77,6 +78,7 @@ class _Data(NamedTuple):
     y: Array
     sigma: Array
     extra: Array
+    least_smoothing: Array | None
 
 
 class _Solver(NamedTuple):
@@ -151,7 +153,7 @@ def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
         coefficients[:, 0].at[0].add(centre),
         log_smoothing,
         left[:, 0],
-        solver.leverage,
+        jnp.maximum(1 - solver.leverage, epsilon()),
         solver.noise_left,
         scale * safe_sqrt(squares / jnp.maximum(_freedom(solver.trend), 1)),
         left[:, 1:],
@@ -160,7 +162,7 @@ def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
 
 def _log_smoothing(data: _Data, spectrum: Spectrum) -> Array:
     projection = project(spectrum, data.y - data.y[0])
-    return choose_smoothing(data.basis.choice, spectrum, projection)
+    return at_least(choose_smoothing(data.basis.choice, spectrum, projection), data.least_smoothing)
 
 
 @eqx.filter_custom_jvp
@@ -179,7 +181,7 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
     choice = data.basis.choice
     chosen = _log_smoothing(jax.lax.stop_gradient(data), spectrum)[None]
     lowest, highest = smoothing_range(choice, len(data.y))
-    free = (chosen > lowest + 1e-3) & (chosen < highest - 1e-3)
+    free = (chosen > at_least(lowest, data.least_smoothing) + 1e-3) & (chosen < highest - 1e-3)
 
     def score(log_smoothing: Array, data: _Data) -> Array:
         solver, log_determinant = _differentiable(data, log_smoothing[0])
@@ -202,10 +204,10 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
 @compiled
 def _solve(basis: Basis, spectra: Spectrum, sample: Sample, extra: Array) -> Smoothed:
     def output(parts: tuple[Any, ...]) -> Smoothed:
-        hyper, y, sigma, columns, spectrum = parts
-        return _smooth(_Data(basis, hyper, sample.inputs, y, sigma, columns), spectrum)
+        hyper, y, sigma, columns, least, spectrum = parts
+        return _smooth(_Data(basis, hyper, sample.inputs, y, sigma, columns, least), spectrum)
 
-    parts = (basis.hyper, sample.y.T, sample.sigma.T, extra, spectra)
+    parts = (basis.hyper, sample.y.T, sample.sigma.T, extra, sample.least_smoothing, spectra)
     return map_rows(output, parts, cost=len(sample.y) * len(basis.knots))
 
 

@@ -23,25 +23,27 @@ def error_functions(
     log_smoothing: Float[Values, " k"],
     probes: Float[Array, "M D"],
     checks: Float[Array, "M D"],
+    precision: float,
 ) -> tuple[Surface, Float[Array, "k P M"]]:
     """The surface with knots added at `probes`, and a square root of its posterior covariance.
 
     Adding `root @ normal` to the coefficients gives a posterior draw for unit noise variance.
     The draw is made at the probes and is interpolated between them, which loses some variance.
     So it is scaled up to have the right variance on average over the points `checks`.
+    `precision` is the rounding error of the arithmetic that will evaluate the draws.
     """
     basis = surface.basis
     probes, checks = basis.unit(probes), basis.unit(checks)
     extended = dataclasses.replace(
         basis, knots=jnp.concatenate([basis.knots, basis.inside(probes)])
     )
-
-    added = jitter(len(extended.knots))
+    added, resolved = jitter(len(extended.knots)), jitter(len(extended.knots), precision)
 
     def component(parts: tuple[Array, Array]) -> Array:
         hyper, smoothing = parts
         # At runs that are knots, jitter acts as noise, and more knots need more of it.
-        lowered = jnp.maximum(smoothing - (added - jitter(len(basis.knots))), smoothing / 16)
+        own = jitter(len(basis.knots))
+        lowered = jnp.maximum(smoothing - (added - own), jnp.maximum(smoothing, own) / 16)
         hat = direct_hat(extended, hyper, inputs, jnp.ones_like(inputs[:, 0]), jnp.log(lowered))[0]
         full = jnp.concatenate([hat.trend_map, hat.factor_map], axis=1) * jnp.sqrt(lowered)
         at_probes, at_checks = jnp.split(
@@ -51,7 +53,10 @@ def error_functions(
         # draws the same functions in both precisions.
         at_probes += added * full[-len(probes) :]
         covariance = at_probes @ at_probes.T
-        rest = jnp.maximum(_BLUR * (jnp.diagonal(covariance) - added) - added, 0)
+        variance = jnp.diagonal(covariance) - added
+        # A draw's relative rounding error goes as precision / sqrt(variance × blur).
+        blur = jnp.maximum(_BLUR * variance, resolved**2 / jnp.maximum(variance, resolved))
+        rest = jnp.maximum(blur - added, 0)
         values, vectors = eigh(covariance + jnp.diag(rest))
         root = vectors * jax.lax.rsqrt(jnp.maximum(values, epsilon() * values[-1]) + tiny())
         directions = at_probes.T @ root @ vectors.T

@@ -20,11 +20,12 @@ class Sample(NamedTuple):
     y: Float[Values, "n q"]
     sigma: Float[Values, "n q"]
     order: Int[Values, " n"]
+    least_smoothing: Float[Values, " q"] | None = None  # a floor on λ, besides the precision's own
 
 
-def jitter(rank: int) -> float:
+def jitter(rank: int, precision: float | None = None) -> float:
     """What a kernel matrix of this size needs on its diagonal to outweigh rounding."""
-    return max(2 * epsilon() * max(rank, 16) ** 0.5, 1e-11)
+    return max(2 * (precision or epsilon()) * max(rank, 16) ** 0.5, 1e-11)
 
 
 def factorise(gram: Float[Array, "r r"]) -> tuple[Array, Array]:

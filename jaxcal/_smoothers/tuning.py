@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import Values, epsilon, magnitude, map_rows, result_type
+from .._arrays import Values, epsilon, magnitude, map_rows
 from .._compile import compiled
 from .._linalg import whitener
 from .._optimize.driver import Box, Local, Minimum, minimise
@@ -16,7 +16,7 @@ from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
 from .._optimize.starts import spread
 from .kernel import Choice, Kernel
-from .spectrum import contrast_covariance, orthonormalise, smoothing_range
+from .spectrum import at_least, contrast_covariance, orthonormalise, smoothing_range
 from .surface import Basis, Sample
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
@@ -117,25 +117,25 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
     value = freedom * jnp.log(squares + epsilon() ** 2) + log_determinant - 2 * jnp.log(left)
     value += jnp.sum(((hyper - mean) / sd) ** 2)
     # Understating this lets one luckily low value reject every later step.
-    return value, 4 * jnp.finfo(value.dtype).eps * (condition + jnp.abs(value))
+    return value, 4 * epsilon() * (condition + jnp.abs(value))
 
 
-def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
+def _tune(
+    choice: Choice,
+    data: tuple[Array, Array, Array],
+    least_smoothing: Array | None,
+    key: UInt32[Values, "2"],
+) -> Array:
     """The hyperparameters for one output, given its points, response and sigma in blocks."""
     mean, sd = choice.kernel.prior()
-
-    def limits() -> Box:
-        lowest, highest = smoothing_range(choice, data[1].size)
-        return Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
-
-    # A widened search roams as far as float64's, so that it picks the same one of near ties.
-    with result_type(None):
-        roaming = limits()
-    box = limits()
+    lowest, highest = (
+        at_least(limit, least_smoothing) for limit in smoothing_range(choice, data[1].size)
+    )
+    box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
     objective = functools.partial(_deviance, choice)
 
-    def descend(start: Array, blocks: Any, box: Box, tolerance: float) -> Minimum:
+    def descend(start: Array, blocks: Any, tolerance: float) -> Minimum:
         def evaluate(point: Array) -> Local:
             (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
             return Local(value, gradient, None, rounding)
@@ -151,15 +151,13 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     # With several blocks, the starts compete roughly on one, and only the winner sees them all.
     several = len(data[1]) > 1
     first = jax.tree.map(lambda leaf: leaf[:1], blocks)
-    found = map_rows(
-        lambda start: descend(start, first, roaming, 0.1 * several), starts, cost=2**22
-    )
+    found = map_rows(lambda start: descend(start, first, 0.1 * several), starts, cost=2**22)
     # Some rough optimum can always fit the noise a little better, so it needs strong evidence.
     # A smoother one does not: the first start may have stalled on the flat near interpolation.
     lengths = found.point[:, :-1].sum(axis=1)
     best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (lengths < lengths[0]))]
-    if several or result_type.value is not None:
-        best = descend(best, blocks, box, 1e-10).point
+    if several:
+        best = descend(best, blocks, 1e-10).point
 
     def gradient(point: Array, data: Any) -> Array:
         return jax.grad(lambda p: objective(p, _prepare(choice.kernel, *data))[0])(point)
@@ -181,9 +179,11 @@ def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"] | None)
         hyper = jnp.tile(kernel.prior().mean if hyper is None else hyper, (outputs, 1))
     else:
         blocks = sample.order[_blocks(rows)]
-        hyper = map_rows(
-            lambda parts: _tune(choice, (points[blocks], parts[0][blocks], parts[1][blocks]), key),
-            (sample.y.T, sample.sigma.T),
-            cost=100 * blocks.size * blocks.shape[1],
-        )
+
+        def output(parts: tuple[Array, Array, Array | None]) -> Array:
+            y, sigma, least = parts
+            return _tune(choice, (points[blocks], y[blocks], sigma[blocks]), least, key)
+
+        parts = (sample.y.T, sample.sigma.T, sample.least_smoothing)
+        hyper = map_rows(output, parts, cost=100 * blocks.size * blocks.shape[1])
     return Basis(low, span, points[knots], knots, hyper, choice)
