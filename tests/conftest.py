@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,9 @@ os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).s
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is faster without source locations in the programs, and with rarer collections.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 50)
 
 
 @pytest.fixture(autouse=True)
