@@ -50,7 +50,9 @@ def limits(
 
 def shift(ends: np.ndarray, reference: np.ndarray) -> float:
     """The largest shift of an end, as a share of its interval's width."""
-    return float(np.max(np.abs(ends - reference) / (reference[1] - reference[0])))
+    # A parameter pinned to a bound has no width, and there only equal ends are no shift.
+    width = np.maximum(reference[1] - reference[0], np.finfo(float).tiny)
+    return float(np.max(np.abs(ends - reference) / width))
 
 
 def report(name: str, data_sets: int) -> None:

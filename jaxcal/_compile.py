@@ -101,7 +101,8 @@ class _Program:
         if (key := (shapes, float_type())) not in self._results:
             with _compiling_on(None):  # programs inside this one are traced as usual
                 traced = self.run.trace(arrays)
-            pool.submit(with_precision(traced.lower().compile))
+                lowered = traced.lower()
+            pool.submit(with_precision(lowered.compile))
             self._results[key] = traced.out_info
         return self._results[key]
 

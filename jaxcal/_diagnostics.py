@@ -35,13 +35,15 @@ def bootstrap_doubts(boot: "Bootstrap") -> list[str]:
 
 def emulator_findings(emulator: "Emulator") -> list[str]:
     smoothed, findings = jax.device_get(emulator._smoothed), list(emulator._notes)
-    lowest = np.exp(smoothed.log_smoothing) < 1.01 * jitter(emulator._surface.basis.choice.rank)
+    floor = jitter(emulator._surface.basis.choice.rank)
+    lowest = np.abs(smoothed.log_smoothing - np.log(floor)) < 0.01
     # This is the nugget's share of the leave-one-out variance.
     matters = smoothed.unfitted.mean(axis=1) > 0.05
-    if float_type() == np.float32 and np.any(lowest & matters):
+    if float_type() == np.float32 and emulator._surface.fine is None and np.any(lowest & matters):
         findings.append(
             "float32 limits the emulator: its runs allow a more accurate one. The intervals "
-            f"include the larger error, and may differ from float64's. {USE_FLOAT64}"
+            "include the larger error, and may differ from float64's. Call emulate outside jit "
+            f"and vmap, on a CPU or GPU, or use float64. {USE_FLOAT64}"
         )
     return findings
 

@@ -20,13 +20,14 @@ from ._simulators.emulated import EmulatedModel
 from ._simulators.inspection import EMULATOR_SCOPE
 from ._smoothers.fit import Smoothed, check_size, fit_surface
 from ._smoothers.gaussian_process import GaussianProcess
-from ._smoothers.kernel import Smoother, check_smoother
-from ._smoothers.surface import Sample, Surface, jitter
+from ._smoothers.kernel import Choice, Smoother, check_smoother
+from ._smoothers.surface import Sample, Surface
 from ._summary import Summary, summarise_emulator
 from ._widen import can_widen, widened
 
 # Up to this many outputs are emulated one by one. More are reduced to principal components.
 _FEW_OUTPUTS, _MOST_COMPONENTS, _VARIANCE_KEPT = 4, 30, 0.9999
+_ROUNDING_SHARE = 0.03  # of an emulator's error: the most that float32 may add to it
 
 
 class CrossValidation(NamedTuple):
@@ -237,15 +238,20 @@ def _sample(runs: Runs, reduction: Reduction) -> Sample:
     return Sample(runs.inputs, reduction.scores, ones, runs.order)
 
 
-def _least_smoothing(smoothed: Smoothed, rank: int) -> Float[np.ndarray, " k"]:
-    """The floor on λ that each component of a widened fit needs to be evaluated in float32.
+def _fit_in_float64(choice: Choice, *data: Any) -> tuple[Surface, Smoothed]:
+    surface, smoothed = fit_surface(choice, *data)
+    return surface.with_fine_digits(), smoothed
 
-    Coefficients, and so rounding errors, grow as the leave-one-out variance shrinks, and at the
-    floor the two errors are about equal. It changes an emulator, so the others are spared it.
+
+def _survives_rounding(smoothed: Smoothed) -> bool:
+    """Whether float32 sums would add little to the error of each component.
+
+    The more accurate an emulator, the larger its coefficients, and the more they cancel.
     """
-    floor = jitter(rank) / 4
-    variance = np.exp(smoothed.log_smoothing) / np.asarray(smoothed.unfitted).mean(axis=1)
-    return np.where(variance < floor, floor, 0).astype(float_type())
+    smoothed = jax.device_get(smoothed)
+    rounding = epsilon() * np.linalg.norm(smoothed.coefficients, axis=1)
+    error = np.sqrt(np.mean((smoothed.leftover / smoothed.unfitted) ** 2, axis=1))
+    return bool(np.all(rounding <= _ROUNDING_SHARE * error))
 
 
 def emulate(
@@ -288,15 +294,15 @@ def emulate(
     count = components or runs.y.shape[1]
     check_size(choice, (rows, count))
 
-    def fit(least_smoothing: Values) -> tuple[Reduction, Surface, Smoothed]:
+    def fit() -> tuple[Reduction, Surface, Smoothed]:
         reduction = _reduce(runs.y, components)
-        sample = _sample(runs, reduction)._replace(least_smoothing=least_smoothing)
-        nothing = np.zeros((count, rows, 0), float_type())
-        return reduction, *widened(functools.partial(fit_surface, choice), sample, nothing, words)
+        data = _sample(runs, reduction), np.zeros((count, rows, 0), float_type()), words
+        if can_widen(data):
+            return reduction, *widened(functools.partial(_fit_in_float64, choice), *data)
+        return reduction, *fit_surface(choice, *data)
 
-    no_floor = np.zeros(count, float_type())
-    compile_ahead(lambda: fit(no_floor), (runs, words))
-    fitted = fit(no_floor)
-    if can_widen(fitted) and (floor := _least_smoothing(fitted[2], choice.rank)).any():
-        fitted = fit(floor)
-    return Emulator(runs, *fitted, model, (*runs.notes, *notes))
+    compile_ahead(fit, (runs, words))
+    reduction, surface, smoothed = fit()
+    if surface.fine is not None and _survives_rounding(smoothed):
+        surface = surface.rounded()
+    return Emulator(runs, reduction, surface, smoothed, model, (*runs.notes, *notes))

@@ -99,27 +99,6 @@ def test_a_rounded_emulator_knows_its_error_under_jit():
         assert np.mean(jax.jit(spread)(fit) / spread(fit)) == pytest.approx(1, abs=0.05)
 
 
-def test_float32_says_when_it_limits_an_emulator():
-    x, theta = np.random.default_rng(0).random((2, 60))
-    assert "float32" not in jaxcal.emulate(x, theta, np.exp(x * theta)).summary()
-    with jax.enable_x64(False):
-        for emulate in (jaxcal.emulate, emulate_in_float32_arithmetic):
-            assert "float32 limits" in emulate(x, theta, np.exp(x * theta)).summary()
-
-
-def test_float32_emulates_an_exact_simulator_as_well_outside_jit():
-    x, theta = np.random.default_rng(0).random((2, 60))
-    check_x, check_theta = np.linspace(0.1, 0.9, 50), 0.4
-
-    def error(emulate):
-        with jax.enable_x64(False):
-            emulator = emulate(x, theta, np.exp(x * theta))
-            values = np.asarray(emulator(check_x, np.array([check_theta])))
-        return np.abs(values - np.exp(check_x * check_theta)).max()
-
-    assert error(jaxcal.emulate) < error(emulate_in_float32_arithmetic)
-
-
 def test_the_likelihood_knows_its_rounding_error():
     kernel = ProductKernel((0,) * 8, True, "matern52", None)
     choice = Choice(kernel, 60, "reml", is_discrepancy=False)

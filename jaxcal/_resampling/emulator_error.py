@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._optimize.starts import spread
 from .._simulators.emulated import EmulatedModel
 from .._smoothers.posterior import error_functions
 from .._smoothers.surface import Surface
-from .._widen import widened
+from .._widen import can_widen, join_digits, split_digits, widened
 from .resmooth import Resmoother, resmoother
 from .stream import SCALE_WORDS, Stream
 
@@ -34,13 +34,25 @@ class EmulatorFamily(eqx.Module):
 
     surface: Surface
     directions: Float[Values, "k P M"] | None  # None for the identity
+    fine_directions: Float[Values, "k P M"] | None = None  # as in `Surface.fine`
 
     def model(self, fitted: EmulatedModel, draw: EmulatorDraw) -> EmulatedModel:
-        change = draw.weights
-        if self.directions is not None:
-            change = jnp.einsum("kpm,km->kp", self.directions, change)
-        surface = Surface(self.surface.basis, self.surface.coefficients + change)
+        basis, fine = self.surface.basis, self.surface.fine
+        if fine is None:
+            surface = Surface(basis, self._coefficients(draw.weights))
+        else:
+            leading, rest = widened(EmulatorFamily._split_coefficients, self, draw.weights)
+            surface = Surface(basis, leading, fine=Surface(fine.basis, rest))
         return dataclasses.replace(fitted, surface=surface, offset=fitted.offset + draw.offset)
+
+    def _coefficients(self, weights: Float[Values, "k M"]) -> Float[Array, "k P"]:
+        if self.directions is not None:
+            weights = jnp.einsum("kpm,km->kp", self.directions, weights)
+        return self.surface.coefficients + weights
+
+    def _split_coefficients(self, weights: Float[Values, "k M"]) -> tuple[Array, Array]:
+        directions = join_digits(self.directions, self.fine_directions)
+        return split_digits(EmulatorFamily(self.surface.whole(), directions)._coefficients(weights))
 
 
 class PosteriorSampler(eqx.Module):
@@ -66,6 +78,7 @@ class RefitSampler(eqx.Module):
 
     family: EmulatorFamily
     smoother: Resmoother
+    origin: Float[Array, "k P"]  # the coefficients of a refit to the runs as they are
     fitted: Float[Array, "m k"]
     pool: Float[Array, "m k"]
     order: Array
@@ -83,7 +96,7 @@ class RefitSampler(eqx.Module):
         else:
             rows = self.order[stream.choice(count, count)]
             response = self.fitted[rows] + noise
-        change = self.smoother(response, rows) - self.family.surface.coefficients
+        change = self.smoother(response, rows) - self.origin
         return EmulatorDraw(change, jnp.zeros(self.outputs, change.dtype))
 
 
@@ -117,13 +130,22 @@ def _error_scales(fit: Calibration) -> tuple[list[Array], tuple[Array, Array, Ar
     )
 
 
+@compiled
+def _family_with_fine_digits(surface: Surface, *data: Array) -> EmulatorFamily:
+    extended, directions = error_functions(surface.whole(), *data, precision=epsilon())
+    return EmulatorFamily(extended.with_fine_digits(), *split_digits(directions))
+
+
 def posterior_sampler(fit: Calibration) -> PosteriorSampler:
     emulator, model = fit._simulator, fit._model
     assert isinstance(emulator, Emulator) and isinstance(model, EmulatedModel)
     points, scales = _error_scales(fit)
     inputs, log_smoothing = emulator._runs.inputs, emulator._smoothed.log_smoothing
+    data: tuple[Any, ...] = model.surface, inputs, log_smoothing, *points
+    if model.surface.fine is not None:
+        return PosteriorSampler(widened(_family_with_fine_digits, *data), *scales)
     functions = functools.partial(error_functions, precision=epsilon())
-    family = widened(functions, model.surface, inputs, log_smoothing, *points)
+    family = widened(functions, *data) if can_widen(data) else functions(*data)
     return PosteriorSampler(EmulatorFamily(*family), *scales)
 
 
@@ -132,9 +154,14 @@ def refit_sampler(fit: Calibration, resample_design: bool) -> RefitSampler:
     emulator = fit._simulator
     assert isinstance(emulator, Emulator)
     sample, leftover = emulator._sample(), emulator._smoothed.leftover.T
+    surface, origin = emulator._surface, emulator._surface.coefficients
+    smoother = resmoother(surface.basis, sample.inputs, sample.sigma, resample_design)
+    if surface.fine is not None:  # a float32 refit is coarser, so only its changes carry over
+        origin = smoother(sample.y, np.arange(len(sample.y)) if resample_design else None)
     return RefitSampler(
-        EmulatorFamily(emulator._surface, None),
-        resmoother(emulator._surface.basis, sample.inputs, sample.sigma, resample_design),
+        EmulatorFamily(surface, None),
+        smoother,
+        origin,
         sample.y - leftover,
         leftover - leftover.mean(axis=0),
         sample.order,

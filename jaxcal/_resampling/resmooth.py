@@ -32,7 +32,7 @@ class Resmoother(eqx.Module):
     choice: Choice = eqx.field(static=True)
 
     def __call__(
-        self, y: Float[Array, "n q"], rows: Int[Array, " n"] | None
+        self, y: Float[Array, "n q"], rows: Int[Values, " n"] | None
     ) -> Float[Array, "q P"]:
         def output(parts: tuple[Any, ...]) -> Array:
             y, spectrum, design, sigma = parts

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Values
+from .._arrays import Values, epsilon
 from .._smoothers.surface import Surface
 from .derivatives import Mode
 
@@ -51,6 +51,8 @@ class EmulatedModel(eqx.Module):
     def terms(self) -> Float[Array, "n q"]:
         """Near interpolation the coefficients dwarf the outputs, and so set the rounding error."""
         sizes = jnp.linalg.norm(self.surface.coefficients, axis=1) @ jnp.abs(self.loadings)
+        if self.surface.fine is not None:
+            sizes *= float(np.finfo(np.float64).eps) / epsilon()
         return jnp.broadcast_to(sizes, (len(self.x), len(sizes)))
 
     @property

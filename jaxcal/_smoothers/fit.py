@@ -16,7 +16,6 @@ from .._optimize.implicit import stationary
 from .kernel import Choice
 from .spectrum import (
     Spectrum,
-    at_least,
     build_design,
     choose_smoothing,
     contrast_covariance,
@@ -78,7 +77,6 @@ class _Data(NamedTuple):
     y: Array
     sigma: Array
     extra: Array
-    least_smoothing: Array | None
 
 
 class _Solver(NamedTuple):
@@ -162,7 +160,7 @@ def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
 
 def _log_smoothing(data: _Data, spectrum: Spectrum) -> Array:
     projection = project(spectrum, data.y - data.y[0])
-    return at_least(choose_smoothing(data.basis.choice, spectrum, projection), data.least_smoothing)
+    return choose_smoothing(data.basis.choice, spectrum, projection)
 
 
 @eqx.filter_custom_jvp
@@ -181,7 +179,7 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
     choice = data.basis.choice
     chosen = _log_smoothing(jax.lax.stop_gradient(data), spectrum)[None]
     lowest, highest = smoothing_range(choice, len(data.y))
-    free = (chosen > at_least(lowest, data.least_smoothing) + 1e-3) & (chosen < highest - 1e-3)
+    free = (chosen > lowest + 1e-3) & (chosen < highest - 1e-3)
 
     def score(log_smoothing: Array, data: _Data) -> Array:
         solver, log_determinant = _differentiable(data, log_smoothing[0])
@@ -204,10 +202,10 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
 @compiled
 def _solve(basis: Basis, spectra: Spectrum, sample: Sample, extra: Array) -> Smoothed:
     def output(parts: tuple[Any, ...]) -> Smoothed:
-        hyper, y, sigma, columns, least, spectrum = parts
-        return _smooth(_Data(basis, hyper, sample.inputs, y, sigma, columns, least), spectrum)
+        hyper, y, sigma, columns, spectrum = parts
+        return _smooth(_Data(basis, hyper, sample.inputs, y, sigma, columns), spectrum)
 
-    parts = (basis.hyper, sample.y.T, sample.sigma.T, extra, sample.least_smoothing, spectra)
+    parts = (basis.hyper, sample.y.T, sample.sigma.T, extra, spectra)
     return map_rows(output, parts, cost=len(sample.y) * len(basis.knots))
 
 

@@ -163,10 +163,6 @@ def smoothing_range(choice: Choice, rows: int) -> tuple[Array, Array]:
     return jnp.log(max(jitter(choice.rank), 1e-10)), jnp.log(1e4 * rows)
 
 
-def at_least(log_smoothing: Array, least: Array | None) -> Array:
-    return log_smoothing if least is None else jnp.maximum(log_smoothing, jnp.log(least))
-
-
 def criterion(
     choice: Choice, freedom: Array, left: Array, squares: Array, log_determinant: Array
 ) -> Array:

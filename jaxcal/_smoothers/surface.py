@@ -1,5 +1,6 @@
 """A fitted smoother: its basis functions and their coefficients."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Values, epsilon, map_rows, safe_sqrt
 from .._linalg import cholesky
+from .._widen import join_digits, split_digits, widened
 from .kernel import Choice, Kernel
 
 
@@ -20,7 +22,6 @@ class Sample(NamedTuple):
     y: Float[Values, "n q"]
     sigma: Float[Values, "n q"]
     order: Int[Values, " n"]
-    least_smoothing: Float[Values, " q"] | None = None  # a floor on λ, besides the precision's own
 
 
 def jitter(rank: int, precision: float | None = None) -> float:
@@ -91,8 +92,24 @@ class Surface(eqx.Module):
     coefficients: Float[Values, "q P"]
     # In a replicate, the multiple of the unexplained standard deviation that is added.
     remainder: Float[Values, " q"] | None = None
+    # The digits that float32 cuts from the fields above. With them, sums are taken in float64.
+    fine: "Surface | None" = None
+
+    def with_fine_digits(self) -> "Surface":
+        """This float64 surface, in a form that survives a cast to float32."""
+        coarse, fine = split_digits(self)
+        return dataclasses.replace(coarse, fine=fine)
+
+    def rounded(self) -> "Surface":
+        return dataclasses.replace(self, fine=None)
+
+    def whole(self) -> "Surface":
+        """The surface with all its digits, which only float64 can hold."""
+        return self if self.fine is None else join_digits(self.rounded(), self.fine)
 
     def __call__(self, inputs: Float[Values, "n D"]) -> Float[Array, "n q"]:
+        if self.fine is not None:
+            return widened(lambda surface, inputs: surface.whole()(inputs), self, inputs)
         points = self.basis.unit(inputs)
 
         def output(parts: tuple[Array, Array, Array | None]) -> Array:
@@ -110,6 +127,13 @@ class Surface(eqx.Module):
 
         Along the first axis it returns the value and then, if asked, its derivatives.
         """
+        if self.fine is not None:
+            return lambda theta, with_slopes: widened(
+                lambda surface, x, theta: surface.whole().along(x)(theta, with_slopes),
+                self,
+                x,
+                theta,
+            )
         basis, kernel, count = self.basis, self.basis.kernel, x.shape[1]
         points = (x - basis.low[:count]) / basis.span[:count]
         lefts = jax.vmap(lambda hyper: kernel.split(hyper, points, basis.knots)[0])(basis.hyper)

@@ -16,7 +16,7 @@ from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
 from .._optimize.starts import spread
 from .kernel import Choice, Kernel
-from .spectrum import at_least, contrast_covariance, orthonormalise, smoothing_range
+from .spectrum import contrast_covariance, orthonormalise, smoothing_range
 from .surface import Basis, Sample
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
@@ -120,17 +120,10 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
     return value, 4 * epsilon() * (condition + jnp.abs(value))
 
 
-def _tune(
-    choice: Choice,
-    data: tuple[Array, Array, Array],
-    least_smoothing: Array | None,
-    key: UInt32[Values, "2"],
-) -> Array:
+def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
     """The hyperparameters for one output, given its points, response and sigma in blocks."""
     mean, sd = choice.kernel.prior()
-    lowest, highest = (
-        at_least(limit, least_smoothing) for limit in smoothing_range(choice, data[1].size)
-    )
+    lowest, highest = smoothing_range(choice, data[1].size)
     box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
     objective = functools.partial(_deviance, choice)
@@ -179,11 +172,9 @@ def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"] | None)
         hyper = jnp.tile(kernel.prior().mean if hyper is None else hyper, (outputs, 1))
     else:
         blocks = sample.order[_blocks(rows)]
-
-        def output(parts: tuple[Array, Array, Array | None]) -> Array:
-            y, sigma, least = parts
-            return _tune(choice, (points[blocks], y[blocks], sigma[blocks]), least, key)
-
-        parts = (sample.y.T, sample.sigma.T, sample.least_smoothing)
-        hyper = map_rows(output, parts, cost=100 * blocks.size * blocks.shape[1])
+        hyper = map_rows(
+            lambda parts: _tune(choice, (points[blocks], parts[0][blocks], parts[1][blocks]), key),
+            (sample.y.T, sample.sigma.T),
+            cost=100 * blocks.size * blocks.shape[1],
+        )
     return Basis(low, span, points[knots], knots, hyper, choice)
