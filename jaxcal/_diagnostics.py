@@ -42,8 +42,8 @@ def emulator_findings(emulator: "Emulator") -> list[str]:
     if float_type() == np.float32 and emulator._surface.fine is None and np.any(lowest & matters):
         findings.append(
             "float32 limits the emulator: its runs allow a more accurate one. The intervals "
-            "include the larger error, and may differ from float64's. Call emulate outside jit "
-            f"and vmap, on a CPU or GPU, or use float64. {USE_FLOAT64}"
+            "include the larger error, and may differ from float64's. Calling emulate outside jit "
+            f"and vmap, on a CPU or GPU, avoids it, and so does float64. {USE_FLOAT64}"
         )
     return findings
 
