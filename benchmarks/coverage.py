@@ -4,7 +4,6 @@ Prints the Markdown tables of docs/coverage.md, one row as each case finishes.
 """
 
 import argparse
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -35,15 +34,11 @@ CASES = [
     Case("fin, m = 40", fin, GP),
     Case("reaction", reaction),
 ]
-INTERVALS = (
-    "Problem | Coverage | Monte Carlo error | Paper's coverage | Width | RMSE | Width / 3.92 RMSE"
-)
-BANDS = "Problem | Reality | Simulator | Discrepancy | Observation | Simultaneous | Paper's reality"
+INTERVALS = "Problem | Coverage | Monte Carlo error | Width | RMSE | Width / 3.92 RMSE"
+BANDS = "Problem | Reality | Simulator | Discrepancy | Observation | Simultaneous"
 
 
-@functools.cache
-def paper(case: Case, count: int) -> dict[str, np.ndarray]:
-    return coverage(case, count, 128, adjusted=False)
+PAPER = "Problem | `fboot` | Width | Reality | `fboot-rs` | Width | Reality"
 
 
 def row(case: Case, *cells: tuple[Any, str]) -> str:
@@ -57,7 +52,6 @@ def interval_row(case: Case, count: int) -> str:
         case,
         (ours["theta"], ".3f"),
         (np.sqrt(0.95 * 0.05 / count), ".3f"),
-        (paper(case, count)["theta"], ".2f"),
         (ours["width"], ".2g"),
         (ours["rmse"], ".2g"),
         (ours["width"] / (3.92 * ours["rmse"]), ".2f"),
@@ -67,7 +61,17 @@ def interval_row(case: Case, count: int) -> str:
 def band_row(case: Case, count: int) -> str:
     ours = coverage(case, count, 384)
     parts = ((share, ".3f") for share in ours["bands"])
-    return row(case, *parts, (ours["simultaneous"], ".2f"), (paper(case, count)["bands"][0], ".2f"))
+    return row(case, *parts, (ours["simultaneous"], ".2f"))
+
+
+def paper_row(case: Case, count: int) -> str:
+    """The paper's two variants."""
+    cells = []
+    for resample in (False, True):
+        variant = replace(case, resample_design=resample)
+        found = coverage(variant, count, 128, adjusted=False)
+        cells += [(found["theta"], ".2f"), (found["width"], ".2g"), (found["bands"][0], ".2f")]
+    return row(case, *cells)
 
 
 def main() -> None:
@@ -76,12 +80,18 @@ def main() -> None:
     parser.add_argument("--known", type=int, default=1000, help="data sets for a known simulator")
     parser.add_argument("--emulated", type=int, default=300, help="and for an emulated one")
     parser.add_argument("--float32", action="store_true", help="in the place of float64")
+    parser.add_argument("--table", action="append", choices=("intervals", "bands", "paper"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     chosen = [c for c in CASES if not options.names or any(n in c.name for n in options.names)]
     known = [case for case in chosen if not case.emulator]
-    for header, measure, cases in ((INTERVALS, interval_row, chosen), (BANDS, band_row, known)):
-        print(f"\n| {header} |\n{'| --- ' * 7}|")
+    tables = {
+        "intervals": (INTERVALS, interval_row, chosen),
+        "bands": (BANDS, band_row, known),
+        "paper": (PAPER, paper_row, chosen),
+    }
+    for header, measure, cases in (tables[name] for name in options.table or tables):
+        print(f"\n| {header} |\n{'| --- ' * (header.count('|') + 1)}|")
         for case in cases:
             print(measure(case, options.emulated if case.emulator else options.known), flush=True)
 

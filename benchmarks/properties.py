@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcal
-from jaxcal._arrays import key_data
 from jaxcal._resampling.replicate import make_plan
 from jaxcal._resampling.stream import Stream
+from jaxcal._runtime.arrays import key_data
 from jaxcal.problems import Problem, linear, tuo_wu, wave
 
 from .more_problems import mirror, twin_peaks
@@ -38,7 +38,7 @@ def agreement(problem: Problem, count: int, replicates: int) -> float:
     def analyse(data: dict[str, Any]) -> Any:
         fit = case.fit(data)
         boot = jaxcal.bootstrap(fit, replicates, key=data["seed"])
-        plan = make_plan(fit, boot._scheme)
+        plan = make_plan(fit._record, boot._record.scheme)
 
         def search(number: Any) -> Any:
             y = plan.resample(Stream(key_data(data["seed"]), number, plan.words)).y

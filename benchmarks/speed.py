@@ -75,14 +75,16 @@ def check_agreement(fit: jaxcal.Calibration, loop: baselines.Loop) -> None:
         np.testing.assert_allclose(theta, fit.theta, rtol=2e-3)
     else:  # two emulators differ, so their fits agree only to within the emulators' error
         gap = loop.values(theta) - np.asarray(fit.predict(loop.x, "simulator"))
-        np.testing.assert_array_less(np.std(gap), 2 * fit._simulator.cross_validate().rmse)
+        np.testing.assert_array_less(
+            np.std(gap), 2 * jaxcal.Emulator(fit._simulator).cross_validate().rmse
+        )
 
 
 def evaluation_time(fit: jaxcal.Calibration) -> float:
     """One vmapped evaluation of the simulator: the floor for any replicate."""
     thetas = jnp.tile(fit.theta, (2048, 1))
-    evaluate = jax.jit(lambda model, thetas: jax.vmap(model.prepare())(thetas))
-    return seconds(lambda: evaluate(fit._model, thetas), repeats=9) / len(thetas)
+    evaluate = jax.jit(lambda model, thetas: jax.vmap(model)(thetas))
+    return seconds(lambda: evaluate(fit._record.model, thetas), repeats=9) / len(thetas)
 
 
 def optimistix_time(fit: jaxcal.Calibration, replicates: int) -> float:
@@ -90,8 +92,10 @@ def optimistix_time(fit: jaxcal.Calibration, replicates: int) -> float:
     import optimistix
 
     x, y = problems.wave.field_data()
-    basis, reality = fit._discrepancy.basis, fit.predict(x)
-    spectrum = jax.tree.map(lambda a: a[0], decompose(basis, fit._field.x, fit._field.sigma))
+    basis, reality = fit._record.discrepancy.basis, fit.predict(x)
+    spectrum = jax.tree.map(
+        lambda a: a[0], decompose(basis, fit._record.field.x, fit._record.field.sigma)
+    )
     pool, solver = y - reality - jnp.mean(y - reality), optimistix.LevenbergMarquardt(1e-4, 1e-4)
 
     def residuals(theta: Any, y: Any) -> Any:

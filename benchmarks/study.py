@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxcal
-from jaxcal._resampling.batches import run_batches
+from jaxcal._runtime.batches import run_batches
 from jaxcal.problems import Problem
 
 PARTS = ("reality", "simulator", "discrepancy", "observation")
@@ -21,6 +21,7 @@ class Case:
     problem: Problem
     emulator: Any = None  # the emulator's model, or None for a known simulator
     random_design: bool = False
+    resample_design: bool | None = None  # by default, if it is random
     unequal_noise: bool = False  # the sd rises fivefold along the first input
     options: dict[str, Any] = field(default_factory=dict)  # for calibrate
 
@@ -76,7 +77,9 @@ class Case:
             replicates,
             key=seed,
             adjusted=adjusted,
-            resample_design=self.random_design,
+            resample_design=self.random_design
+            if self.resample_design is None
+            else self.resample_design,
             noise="wild" if self.unequal_noise else "iid",
             batch_size=32,
         )

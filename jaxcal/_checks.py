@@ -1,8 +1,8 @@
 """The warning class, size limits, and the argument checks that several entry points share."""
 
 import difflib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -28,10 +28,14 @@ class CalibrationWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `CalibrationWarning` that points at the user's own line."""
     package = str(Path(__file__).parent)
-    frame, level = sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__", "").startswith("equinox.")
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame
+        and frame.f_back
+        and (
+            frame.f_code.co_filename.startswith(package)
+            or frame.f_globals.get("__name__", "").startswith("equinox.")
+        )
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)

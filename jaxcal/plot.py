@@ -15,12 +15,16 @@ try:
 except ImportError as error:
     raise ImportError("jaxcal.plot needs matplotlib: pip install matplotlib") from error
 
-from ._bootstrap import Bootstrap
-from ._calibration import Calibration
+from ._api.bootstrap import Bootstrap
+from ._api.calibration import Calibration
+from ._api.emulator import Emulator
+from ._api.front import record_of
 from ._checks import quoted
-from ._emulator import Emulator
-from ._profile import loss_profile
-from ._slices import grid_for, richest_input, slices
+from ._data.slices import grid_for, richest_input, slices
+from ._fitting.fit import Fit
+from ._fitting.profile import loss_profile
+from ._resampling.resampled import theta_limits
+from ._simulators.witness import check_unchanged
 
 __all__ = ["cross_validation", "fit", "main_effects", "pairs", "profiles", "residuals"]
 
@@ -61,11 +65,15 @@ def _share_height(panels: list[Axes]) -> None:
         panel.set_ylim(limits[:, 0].min(), limits[:, 1].max())
 
 
-def _unpack(result: Any, needs_inputs: bool = False) -> tuple[Calibration, Bootstrap | None]:
+def _point(result: Calibration | Bootstrap) -> Calibration:
+    return result.fit if isinstance(result, Bootstrap) else result
+
+
+def _unpack(result: Any, needs_inputs: bool = False) -> tuple[Fit, Bootstrap | None]:
     if not isinstance(result, Calibration | Bootstrap):
         raise TypeError(f"result must be a Calibration or Bootstrap, not {type(result).__name__}.")
-    point, boot = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
-    if needs_inputs and not point._field.has_inputs:
+    point, boot = record_of(_point(result)), result if isinstance(result, Bootstrap) else None
+    if needs_inputs and not point.field.has_inputs:
         raise ValueError("result has no inputs x to plot against. Use plot.residuals.")
     return point, boot
 
@@ -111,25 +119,25 @@ def fit(
     near a slice are moved onto it along the fitted reality.
     """
     point, boot = _unpack(result, needs_inputs=True)
-    field, layout, x = point._field, point._field.layout, np.asarray(point._field.x)
+    field, layout, x = point.field, point.field.layout, np.asarray(point.field.x)
     index, name = _output(field.output_names, output)
     column = richest_input(layout, x) if along is None else layout.index(along)
     views, grid = slices(layout, x, column, by), grid_for(layout, x, column)
     panels = _panels(ax, len(views))
-    bars = 2 * _column(np.asarray(point._noise.sd) * np.asarray(field.sigma), index)
+    bars = 2 * _column(np.asarray(point.noise.sd) * np.asarray(field.sigma), index)
     on_slice = np.empty_like(x)
     for view in views:
         on_slice[view.rows] = view.centre
     on_slice[:, column] = x[:, column]
     y, data_label = _column(field.y, index), "data ± 2σ"
     if not np.array_equal(on_slice, x):
-        moved = _column(point.predict(layout.decode(on_slice)), index)
+        moved = _column(_point(result).predict(layout.decode(on_slice)), index)
         y, data_label = (
-            moved + _column(point._noise.leftover, index),
+            moved + _column(point.noise.leftover, index),
             "data ± 2σ, moved to the slice",
         )
     parts = [("simulator", "simulator", _ORANGE, "--")]
-    if point._discrepancy is not None:
+    if point.discrepancy is not None:
         parts.append(("reality", "simulator + discrepancy", _BLUE, "-"))
     for panel, view in zip(panels, views, strict=True):
         rows = np.flatnonzero(view.rows)[:: -(-len(x) // _MOST_POINTS)]
@@ -141,7 +149,7 @@ def fit(
             at = layout.decode(inputs)
             band = boot and [_column(end, index) for end in boot.band(at, part, level)]
             label += f" ({100 * level:g}% band)" if boot else ""
-            values, levels = _column(point.predict(at, part), index), layout.levels[column]
+            values, levels = _column(_point(result).predict(at, part), index), layout.levels[column]
             _curve(panel, grid, values, band, levels, color=colour, linestyle=dashes, label=label)
         panel.set(xlabel=_text(layout.names[column]), ylabel=name)
         panel.set_title(_text(view.title), fontsize="medium")
@@ -159,8 +167,8 @@ def main_effects(
 ) -> Any:
     """The discrepancy's main effect in each input, with a bootstrap's bands."""
     point, boot = _unpack(result, needs_inputs=True)
-    layout, x = point._field.layout, np.asarray(point._field.x)
-    index, name = _output(point._field.output_names, output)
+    layout, x = point.field.layout, np.asarray(point.field.x)
+    index, name = _output(point.field.output_names, output)
     panels = _panels(ax, len(layout.names))
     for column, (panel, label) in enumerate(zip(panels, layout.names, strict=True)):
         grid, levels = grid_for(layout, x, column), layout.levels[column]
@@ -169,7 +177,14 @@ def main_effects(
             # Two settings say nothing about the shape between them.
             at, grid, levels = settings, np.arange(len(settings)), [f"{s:g}" for s in settings]
         band = boot and [_column(end, index) for end in boot.main_effect(label, at, level)]
-        _curve(panel, grid, _column(point.main_effect(label, at), index), band, levels, color=_BLUE)
+        _curve(
+            panel,
+            grid,
+            _column(_point(result).main_effect(label, at), index),
+            band,
+            levels,
+            color=_BLUE,
+        )
         panel.axhline(0, color=_GREY, linewidth=0.6)
         if not levels:
             seen = np.unique(x[:, column])[:: -(-len(x) // _MOST_POINTS)]
@@ -186,9 +201,9 @@ def pairs(result: Bootstrap, *, level: float = 0.95, ax: Any = None) -> Any:
     point, boot = _unpack(result)
     if boot is None:
         raise TypeError("result must be a Bootstrap. Call jaxcal.bootstrap(fit) first.")
-    space, count = point._space, len(point._space.free)
-    theta, estimate = np.asarray(boot._replicates.theta), np.asarray(point._estimate.theta)
-    theta, limits = theta[np.isfinite(theta[:, 0])], boot._limits(level)
+    space, count = point.space, len(point.space.free)
+    theta, estimate = np.asarray(record_of(boot).replicates.theta), np.asarray(point.estimate.theta)
+    theta, limits = theta[np.isfinite(theta[:, 0])], theta_limits(record_of(boot), level)
     panels = np.array(_panels(ax, count**2, count, size=0.6)).reshape(count, count)
     for (row, column), panel in np.ndenumerate(panels):
         across, up = space.free[column], space.free[row]
@@ -216,16 +231,19 @@ def pairs(result: Bootstrap, *, level: float = 0.95, ax: Any = None) -> Any:
 def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
     """The loss across each free parameter's bounds, with the other parameters refitted."""
     point = _unpack(result)[0]
-    space = point._space
+    check_unchanged(point.model, point.witness)
+    space = point.space
     panels = _panels(ax, len(space.free))
     for index, (panel, j) in enumerate(zip(panels, space.free, strict=True)):
         grid, losses = map(np.asarray, loss_profile(point, np.int32(index)))
         panel.plot(grid, losses, color=_BLUE)
-        panel.plot(point._estimate.theta[j], point.loss, "o", color=_ORANGE, label="estimate")
+        panel.plot(
+            point.estimate.theta[j], point.estimate.loss, "o", color=_ORANGE, label="estimate"
+        )
         panel.set(xlabel=_text(space.labels[j]), ylabel="loss")
         if space.scales[j] == "log":
             panel.set_xscale("log")
-        if np.max(losses[np.isfinite(losses)], initial=0) > 30 * float(point.loss) > 0:
+        if np.max(losses[np.isfinite(losses)], initial=0) > 30 * float(point.estimate.loss) > 0:
             panel.set_yscale("log")
     panels[0].legend(fontsize="small")
     return _returned(panels)
@@ -234,11 +252,11 @@ def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
 def residuals(result: Calibration | Bootstrap, *, output: Any = 0, ax: Any = None) -> Any:
     """What the fit leaves, in noise standard deviations, against the fit and each input."""
     point = _unpack(result)[0]
-    field, layout = point._field, point._field.layout
+    field, layout = point.field, point.field.layout
     index, name = _output(field.output_names, output)
     some = slice(None, None, -(-len(field.y) // _MOST_POINTS))
-    leftover = _column(point._noise.leftover, index)
-    level = float(point._noise.sd[index]) or 1
+    leftover = _column(point.noise.leftover, index)
+    level = float(point.noise.sd[index]) or 1
     errors = (leftover / (level * _column(field.sigma, index)))[some]
     across: list[tuple[str, Any, Any]] = [
         (f"fitted {name}", _column(field.y, index) - leftover, ())
@@ -263,8 +281,8 @@ def cross_validation(emulator: Emulator, *, output: Any = 0, ax: Any = None) -> 
     """Each run against its leave-one-out prediction, and the standardised errors."""
     if not isinstance(emulator, Emulator):
         raise TypeError(f"emulator must come from jaxcal.emulate, not {type(emulator).__name__}.")
-    index, name = _output(emulator._runs.output_names, output)
-    checked, runs = emulator.cross_validate(), _column(emulator._runs.y, index)
+    index, name = _output(record_of(emulator).runs.output_names, output)
+    checked, runs = emulator.cross_validate(), _column(record_of(emulator).runs.y, index)
     predictions = _column(checked.predictions, index)
     left, right = _panels(ax, 2)
     left.plot(predictions, runs, "o", markersize=3.5, alpha=0.6, color=_BLUE)

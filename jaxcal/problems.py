@@ -39,7 +39,7 @@ class Problem:
     @functools.cached_property
     def simulator(self) -> Callable[[Any, Any], Any]:
         """The simulator, for `calibrate`."""
-        return _on_jax(self.formula)
+        return functools.partial(_on_jax, self.formula)
 
     def reality(self, x: Any) -> Float[np.ndarray, " n"]:
         return self.truth(np.asarray(x), np)
@@ -88,9 +88,8 @@ class Problem:
         return np.where(best - lower < 1e-7, lower, np.where(upper - best < 1e-7, upper, best))
 
 
-@functools.cache
-def _on_jax(formula: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda x, theta: formula(x, theta, jnp)
+def _on_jax(formula: Callable[[Any, Any, Any], Any], x: Any, theta: Any) -> Any:
+    return formula(x, theta, jnp)
 
 
 def _tuo_wu_reality(x: Any, xp: Any) -> Any:

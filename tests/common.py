@@ -48,8 +48,13 @@ def decay_runs():
 
 
 @functools.cache
+def decay_emulator():
+    return jaxcal.emulate(*decay_runs())
+
+
+@functools.cache
 def emulated_fit():
-    return jaxcal.calibrate(jaxcal.emulate(*decay_runs()), X, Y)
+    return jaxcal.calibrate(decay_emulator(), X, Y)
 
 
 def words(summary):

@@ -1,5 +1,7 @@
 import _thread
+import functools
 import threading
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,11 @@ from scipy.interpolate import make_smoothing_spline
 from scipy.optimize import minimize_scalar
 
 import jaxcal
-from jaxcal._arrays import key_data
 from jaxcal._resampling import quantiles
-from jaxcal._resampling.replicate import Scheme, make_plan
+from jaxcal._resampling.replicate import Scheme, as_fit, make_plan
 from jaxcal._resampling.stream import SCALE_WORDS, Stream
-from jaxcal._threads import share_out
+from jaxcal._runtime.arrays import key_data
+from jaxcal._runtime.threads import share_out
 
 from .common import (
     BOUNDS,
@@ -23,6 +25,7 @@ from .common import (
     X,
     Y,
     decay,
+    decay_emulator,
     decay_fit,
     decay_runs,
     emulated_fit,
@@ -39,7 +42,7 @@ def streams(function, count, size):
 
 
 def resamples(fit, count, adjusted, resample_design=False):
-    plan = make_plan(fit, Scheme(adjusted, resample_design, "iid"))
+    plan = make_plan(fit._record, Scheme(adjusted, resample_design, "iid"))
     return jax.tree.map(np.asarray, streams(plan.resample, count, plan.words))
 
 
@@ -179,17 +182,20 @@ def test_emulator_error_is_carried(model):
 def test_paper_bootstrap_refits_the_emulator_on_resampled_runs():
     fit = emulated_fit()
     boot = jaxcal.bootstrap(fit, 6, adjusted=False, resample_design=True)
-    drawn = resamples(fit, 6, False, True)
+    drawn, call = resamples(fit, 6, False, True), jax.jit(lambda model, theta: model(theta))
     for b in range(6):
-        model, rows = boot._calibration(b)._model, drawn.rows[b]
-        evaluate = jax.jit(model.prepare())
-        assert np.abs(evaluate(np.array([2, 1.5])) - fit._model(jnp.array([2, 1.5]))).max() > 1e-4
+        one, rows = jax.tree.map(itemgetter(b), boot._record.replicates), drawn.rows[b]
+        evaluate = functools.partial(call, as_fit(fit._record, boot._record.family, one).model)
+        assert (
+            np.abs(evaluate(np.array([2, 1.5])) - fit._record.model(jnp.array([2, 1.5]))).max()
+            > 1e-4
+        )
         expected = scipy_fit(lambda t: (evaluate(t)[rows] - drawn.y[b])[:, 0], [2, 1.5])  # noqa: B023
         np.testing.assert_allclose(vector(boot.theta)[:, b], expected, rtol=1e-5)
 
 
 def test_summary_says_whether_to_add_runs_or_measurements():
-    emulator, noise = emulated_fit()._simulator, np.random.default_rng(6).normal(size=30)
+    emulator, noise = decay_emulator(), np.random.default_rng(6).normal(size=30)
     for sd, advice in ((1e-4, "More simulator runs would"), (0.3, "More measurements would")):
         fit = jaxcal.calibrate(emulator, X, 2 * np.exp(-1.5 * X) + sd * noise)
         assert advice in words(jaxcal.bootstrap(fit, 200).summary())

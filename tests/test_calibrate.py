@@ -119,7 +119,7 @@ def test_main_effects_recover_an_additive_discrepancy():
     assert np.all((lower < expected) & (expected < upper) & (upper - lower < 0.05))
 
 
-def test_second_call_compiles_and_traces_nothing():
+def test_second_call_traces_the_simulator_once_and_compiles_nothing():
     events = []
 
     class Scaled(eqx.Module):
@@ -144,7 +144,7 @@ def test_second_call_compiles_and_traces_nothing():
     events.clear()
     run(scales[1], X * 0.9, Y[::-1] * 0.5, 900, 7)
     jax.monitoring.unregister_event_duration_listener(listen)
-    assert events == []
+    assert events == ["traced"]
 
 
 def test_a_changed_closure_is_not_stale():

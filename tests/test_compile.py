@@ -1,4 +1,3 @@
-import gc
 import threading
 
 import jax
@@ -7,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal._compile import compile_ahead, compiled
+from jaxcal._runtime import compile as compiling
+from jaxcal._runtime.compile import compile_ahead, compiled
 
 
 @pytest.fixture
@@ -53,16 +53,15 @@ def test_compiling_ahead_runs_nothing():
     assert len(calls) == 2
 
 
-@pytest.mark.parametrize("collecting", [True, False])
-def test_an_error_while_compiling_ahead_leaves_no_trace(collecting):
-    (gc.enable if collecting else gc.disable)()
-    try:
-        with pytest.raises(TypeError, match="incompatible shapes"):
-            compile_ahead(lambda: compiled(jax.lax.add)(np.ones(2), np.ones(3)), ())
-        assert gc.isenabled() == collecting
-    finally:
-        gc.enable()
+def test_an_error_while_compiling_ahead_leaves_no_trace():
+    with pytest.raises(TypeError, match="incompatible shapes"):
+        compile_ahead(lambda: compiled(jax.lax.add)(np.ones(2), np.ones(3)), ())
     assert compiled(jax.lax.add)(np.ones(1), np.ones(1))[0] == 2
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiling._OPTIONS, "xla_cpu_option_of_another_release", True)
+    assert compiled(lambda a: a + 1)(np.ones(1))[0] == 2
 
 
 def test_nothing_is_traced_where_jit_is_disabled():

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcal
 
-from .common import BOUNDS, GRID, X, Y, decay, decay_fit, decay_runs, emulated_fit
+from .common import BOUNDS, GRID, X, Y, decay, decay_emulator, decay_fit, decay_runs
 
 
 def spoil(values, value=np.nan):
@@ -82,7 +82,7 @@ def test_emulate(changes, message):
 
 
 def wrapped_emulator_fit():
-    emulator = emulated_fit()._simulator
+    emulator = decay_emulator()
     return jaxcal.calibrate(lambda x, theta: emulator(x, theta), X, Y, BOUNDS, discrepancy=None)
 
 
@@ -110,7 +110,7 @@ def boot():
             "GiB, past the limit",
         ),
         (
-            lambda: jaxcal.calibrate(emulated_fit()._simulator, X, Y, {"speed": (0, 1)}),
+            lambda: jaxcal.calibrate(decay_emulator(), X, Y, {"speed": (0, 1)}),
             "bounds has 'speed', but the emulator's parameters are 'size', 'rate'",
         ),
     ],
@@ -131,9 +131,9 @@ def test_other_calls(call, message):
             lambda: jaxcal.emulate(*decay_runs())(X, {"size": 9, "rate": 1}),
             "outside the range of the emulator's runs in 'size'",
         ),
-        (lambda: jaxcal.calibrate(emulated_fit()._simulator, 2 * X, Y), "field inputs go outside"),
+        (lambda: jaxcal.calibrate(decay_emulator(), 2 * X, Y), "field inputs go outside"),
         (
-            lambda: jaxcal.calibrate(emulated_fit()._simulator, X, Y, {"rate": (0, 9)}),
+            lambda: jaxcal.calibrate(decay_emulator(), X, Y, {"rate": (0, 9)}),
             "bounds go outside",
         ),
     ],

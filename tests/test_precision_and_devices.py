@@ -15,6 +15,7 @@ from jaxcal import problems
 from jaxcal._optimize.driver import Box
 from jaxcal._optimize.least_squares import Curve, Target, refine
 from jaxcal._resampling.emulator_error import posterior_sampler
+from jaxcal._runtime.precision import rounded
 from jaxcal._smoothers import tuning
 from jaxcal._smoothers.gaussian_process import ProductKernel
 from jaxcal._smoothers.kernel import Choice
@@ -41,7 +42,7 @@ def test_gradients_finish_a_fit_that_rounded_values_cannot(cancelling):
 
     def linearise(point):
         exact = jnp.exp(-point[0] * x)
-        return jnp.round(exact * 1e5) / 1e5, (-x * exact)[None], None
+        return jnp.round(exact * 1e5) / 1e5, (-x * exact)[None]
 
     terms = jnp.full(20, 1e-5 / np.finfo(float).eps) if cancelling else None
     curve = Curve(lambda point: linearise(point)[0], linearise, Box(x[:1], 5 * x[-1:]), terms)
@@ -83,14 +84,17 @@ def test_float32_emulators_are_float64s_rounded():
             errors = np.asarray(single.cross_validate().standardised_errors)
             assert "float32 limits" not in single.summary()
         assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(single))
-        hypers = (np.asarray(emulator._surface.basis.hyper) for emulator in (single, double))
+        hypers = (
+            np.asarray(rounded(emulator._record.surface).basis.hyper)
+            for emulator in (single, double)
+        )
         np.testing.assert_allclose(*hypers, atol=2e-3)
         np.testing.assert_allclose(errors, double.cross_validate().standardised_errors, atol=2e-3)
 
 
 def test_a_rounded_emulator_knows_its_error_under_jit():
     def spread(fit):
-        family = posterior_sampler(fit).family
+        family = posterior_sampler(fit._record).family
         basis = family.surface.basis
         columns = basis.columns(basis.hyper[0], basis.knots[len(basis.rows) :])
         return jnp.linalg.norm(columns @ family.directions[0], axis=1)
@@ -158,6 +162,23 @@ def test_lowers_for_accelerators_with_exact_products_and_no_callback():
     assert products
     assert all("HIGHEST" in line for line in products)
     assert not any("callback" in name for name in re.findall(r"custom_call @(\w+)", text))
+
+
+@pytest.mark.parametrize("emulated", [False, True])
+def test_derivatives_keep_exact_products(emulated):
+    problem = problems.damped
+
+    def total(x, y, runs):
+        simulator = jaxcal.emulate(*runs) if emulated else problem.simulator
+        fit = jaxcal.calibrate(simulator, x, y, problem.bounds)
+        return fit.predict(x).sum() + fit.noise_sd
+
+    with jax.enable_x64(False):
+        export = jax.export.export(jax.jit(jax.grad(total, (0, 1, 2))), platforms=["cuda"])
+        text = export(*problem.field_data(), problem.simulator_runs()).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
 SCRIPT = """

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 
 import jaxcal
 
-from .common import GRID, decay, decay_fit, emulated_fit, vector
+from .common import GRID, decay, decay_emulator, decay_fit, emulated_fit, vector
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -42,26 +43,39 @@ def test_round_trip_through_a_new_process(tmp_path):
 
 def test_emulator_and_fit_alone(tmp_path):
     fit, at = emulated_fit(), {"size": 2, "rate": 1}
-    jaxcal.save(tmp_path / "a", fit._simulator)
-    np.testing.assert_array_equal(jaxcal.load(tmp_path / "a")(GRID, at), fit._simulator(GRID, at))
+    jaxcal.save(tmp_path / "a", decay_emulator())
+    np.testing.assert_array_equal(jaxcal.load(tmp_path / "a")(GRID, at), decay_emulator()(GRID, at))
     jaxcal.save(tmp_path / "a", fit)
     assert jaxcal.load(tmp_path / "a").summary() == fit.summary()
 
 
-@pytest.mark.parametrize(("name", "simulator"), [("emulated", None), ("function", decay)])
-def test_version_1_files_still_open(name, simulator):
-    boot = jaxcal.load(FIXTURES / f"v1_{name}.jaxcal", simulator)
-    np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / f"v1_{name}.txt"), rtol=1e-7)
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        *((f"v{version}_emulated", "v1_emulated") for version in (1, 2, 3)),  # saved again by each
+        *((f"v{version}_function", "v1_function") for version in (1, 3)),
+        ("v2_paper", "v2_paper"),
+    ],
+)
+def test_files_of_every_version_give_the_answers_they_gave(name, expected):
+    boot = jaxcal.load(FIXTURES / f"{name}.jaxcal", decay if "function" in name else None)
+    np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / f"{expected}.txt"), rtol=1e-7)
 
 
-def test_version_2_files_still_open():
-    boot = jaxcal.load(FIXTURES / "v2_emulated.jaxcal")  # the version-1 result, saved again
-    np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / "v1_emulated.txt"), rtol=1e-7)
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("name", ["v1_function_float32", "v2_function_float32"])
+def test_float32_files_open_in_either_precision(name, x64):
+    with jax.enable_x64(x64):
+        found = answers(jaxcal.load(FIXTURES / f"{name}.jaxcal", decay))
+    single, double = np.loadtxt(FIXTURES / f"{name}.txt").T  # as the release that saved it gave
+    # float32's rounding depends on the compiler's options, so that release's own is the measure.
+    allowed = 1e-9 if x64 else 2 * np.abs(single - double).max()
+    np.testing.assert_allclose(found, double, atol=allowed)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_saved_emulators_keep_their_cross_validation(version):
-    emulator = jaxcal.load(FIXTURES / f"v{version}_emulated.jaxcal").fit._simulator
+    emulator = jaxcal.Emulator(jaxcal.load(FIXTURES / f"v{version}_emulated.jaxcal")._simulator)
     checked = emulator.cross_validate()
     expected = np.loadtxt(FIXTURES / "v1_cross_validation.txt")
     np.testing.assert_allclose([checked.predictions, checked.standardised_errors], expected.T, 1e-7)
@@ -83,7 +97,7 @@ def test_the_simulator_is_checked(saved):
 
 def test_damage_is_never_loaded(saved):
     content = saved.read_bytes()
-    middle = content.index(np.asarray(decay_fit()._estimate.theta).tobytes())
+    middle = content.index(np.asarray(decay_fit()._record.estimate.theta).tobytes())
     flipped = content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
     for damaged in (b"", b"text", content[: len(content) // 2], flipped):
         saved.write_bytes(damaged)
@@ -109,3 +123,53 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jaxcal.save(saved, decay_fit())
     assert [file.read_bytes() for file in saved.parent.iterdir()] == [before]
+
+
+def repack(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def npy(shape, size):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return header.getvalue() + bytes(size)
+
+
+def test_a_compressed_copy_opens(saved):
+    repack(saved, lambda members: None)
+    assert jaxcal.load(saved, decay).theta == decay_fit().theta
+
+
+@pytest.mark.parametrize(
+    ("member", "content", "cause"),
+    [
+        ("result/field/y.npy", lambda _: npy((3000, 1), 24_000), "not the array"),
+        ("result/field/y.npy", lambda _: npy((10**12,), 8), "not the array"),
+        ("result/field/y.npy", lambda old: old + bytes(1000), "not the array"),
+        ("result/field/y.npy", lambda _: npy((2**22,), 2**25), "would inflate"),
+        ("manifest.json", lambda old: old + b" " * 2**25, "would inflate"),
+        ("manifest.json", lambda old: old.replace(b"field/sigma", b"field/y"), "field/y"),
+    ],
+)
+def test_archives_that_inflate_are_refused(saved, member, content, cause):
+    repack(saved, lambda members: members.update({member: content(members[member])}))
+    with pytest.raises(ValueError, match=f"damaged.*{cause}"):
+        jaxcal.load(saved, decay)
+
+
+def test_a_key_from_a_later_release_is_not_ignored(saved):
+    def add_key(members):
+        manifest = json.loads(members["manifest.json"])
+        manifest["result"]["field"]["censored"] = True
+        members["manifest.json"] = json.dumps(manifest)
+
+    repack(saved, add_key)
+    with pytest.raises(ValueError, match=r"newer jaxcal.*field\.censored"):
+        jaxcal.load(saved, decay)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxcal
 from benchmarks.precision import shift
-from jaxcal._widen import join_digits, split_digits, widened
+from jaxcal._runtime.precision import split_digits, widened
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X, THETA = np.random.default_rng(0).random((2, 60))
@@ -57,7 +57,7 @@ def test_two_float32_arrays_hold_fourteen_digits():
     values = np.random.default_rng(0).normal(size=100) * np.logspace(-20, 20, 100)
     with jax.enable_x64(True):
         halves = (np.float64(np.float32(half)) for half in split_digits(values))
-        np.testing.assert_allclose(join_digits(*halves), values, rtol=1e-14)
+        np.testing.assert_allclose(sum(halves), values, rtol=1e-14)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._version import __version__
 
 _EXTRAS = ("pandas", "matplotlib", "openpyxl")
 _SMOOTHERS = ("gp", "anova", "pspline")

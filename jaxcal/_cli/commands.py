@@ -15,19 +15,27 @@ from typing import Any
 import numpy as np
 
 from .. import problems
-from .._bootstrap import Bootstrap, bootstrap
-from .._calibration import PARTS, Calibration
-from .._calibration import calibrate as calibrate_simulator
+from .._api import (
+    Bootstrap,
+    Calibration,
+    GaussianProcess,
+    PSpline,
+    SplineANOVA,
+    black_box,
+    bootstrap,
+    emulate,
+    load,
+    log_bounds,
+    save,
+)
+from .._api import calibrate as calibrate_simulator
+from .._api.front import record_of
 from .._checks import MAX_REPLICATES, check_count, check_level, listing
-from .._emulator import emulate
-from .._files import check_writable, replacing
-from .._parameters import log_bounds
-from .._simulators.black_box import black_box
-from .._simulators.inspection import UntraceableError
-from .._smoothers.gaussian_process import GaussianProcess
-from .._smoothers.splines import PSpline, SplineANOVA
-from .._storage import load, save
-from .._summary import Summary
+from .._findings.summaries import interval_table
+from .._findings.text import Summary
+from .._fitting.predict import PARTS
+from .._simulators.tracing import UntraceableError
+from .._storage.replacing import check_writable, replacing
 from .roles import Roles, assign_roles
 from .tables import Table, read_table
 
@@ -156,7 +164,7 @@ def _as_json(
 ) -> str:
     from .report import versions
 
-    (_, names), *columns = summary._table.items()
+    (_, names), *columns = interval_table(record_of(boot), options.level).items()
     theta = {
         name: {key: values[j] if math.isfinite(values[j]) else None for key, values in columns}
         for j, name in enumerate(names)
@@ -221,12 +229,12 @@ def predict(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[s
     with contextlib.redirect_stdout(sys.stderr):
         function = _import_simulator(options.simulator) if options.simulator else None
         result = _traced_or_not(lambda f: load(options.saved, f), function)
-        if not isinstance(result, Bootstrap) or not result.fit._field.has_inputs:
+        if not isinstance(result, Bootstrap) or not record_of(result).fit.field.has_inputs:
             raise ValueError(
                 f"{options.saved} must hold a bootstrap of a fit with inputs, to give bands at new "
                 "inputs. Save one with jaxcal calibrate --save."
             )
-        table, field = _table(options.new, options), result.fit._field
+        table, field = _table(options.new, options), record_of(result).fit.field
         columns = _new_inputs(table, field.layout.names, field.layout.levels)
         x = columns if field.layout.kind == "named" else np.column_stack(list(columns.values()))
         results = {}

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from .._bootstrap import Bootstrap
-from .._emulator import Emulator
-from .._summary import Summary
+from .._api.bootstrap import Bootstrap
+from .._api.emulator import Emulator
+from .._api.front import record_of
+from .._findings.text import Summary
+from .._version import __version__
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 56rem; margin: 2rem auto;
@@ -41,8 +42,8 @@ def versions() -> dict[str, str]:
 def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
     from .. import plot
 
-    fit = boot.fit
-    if fit._field.has_inputs:
+    fit = record_of(boot).fit
+    if fit.field.has_inputs:
         yield (
             "Fit to the measurements",
             "The dashed line is the simulator at the estimate, and the solid line adds the "
@@ -50,7 +51,7 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
             "deviations.",
             plot.fit(boot, level=level),
         )
-    if fit._discrepancy is not None:
+    if fit.discrepancy is not None:
         yield (
             "Where the simulator is wrong",
             "How the discrepancy (reality less simulator) changes with each input, averaged over "
@@ -68,20 +69,20 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
         "Loss profiles",
         "The mean squared misfit across each parameter's bounds, with any others refitted. A flat "
         "stretch or a second dip means that other values fit about as well.",
-        plot.profiles(fit),
+        plot.profiles(boot),
     )
     yield (
         "Residuals",
         "What is left after simulator and discrepancy. About 95% should lie between the dotted "
         "lines, with no pattern. If the spread changes, run again with --noise wild.",
-        plot.residuals(fit),
+        plot.residuals(boot),
     )
-    if isinstance(fit._simulator, Emulator):
+    if fit.model.uncertainty is not None:
         yield (
             "Emulator check",
             "Each simulator run, predicted from all the others. Points should follow the diagonal, "
             "and about 95% of the standardised errors should lie between the dotted lines.",
-            plot.cross_validation(fit._simulator),
+            plot.cross_validation(Emulator(fit.model.uncertainty.source)),
         )
 
 
@@ -108,7 +109,7 @@ def render(
     import matplotlib
 
     matplotlib.use("agg")
-    title = escape(f"Calibration of {boot.fit._field.output_names[0]}")
+    title = escape(f"Calibration of {record_of(boot).fit.field.output_names[0]}")
     used = ", ".join(f"{name} {number}" for name, number in versions().items())
     return "\n".join(
         [

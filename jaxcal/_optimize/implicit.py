@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._linalg import pseudo_inverse
+from .._runtime.arrays import exact_products
+from .._runtime.linalg import pseudo_inverse
 
 
 def stationary(
@@ -28,16 +29,16 @@ def stationary(
         return point
 
     @root.def_jvp
+    @exact_products
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         data, _, free = primals
         # Calling `root` again gives the rule its own derivatives, to any order.
         point = root(*primals)
-        with jax.default_matmul_precision("highest"):
-            hessian = jax.jacfwd(gradient)(point, data)
-            push = eqx.filter_jvp(lambda d: gradient(point, d), (data,), (tangents[0],))[1]
-            if push is None:
-                return point, jnp.zeros_like(point)
-            return point, -_inverse(hessian, free) @ jnp.where(free, push, 0)
+        hessian = jax.jacfwd(gradient)(point, data)
+        push = eqx.filter_jvp(lambda d: gradient(point, d), (data,), (tangents[0],))[1]
+        if push is None:
+            return point, jnp.zeros_like(point)
+        return point, -_inverse(hessian, free) @ jnp.where(free, push, 0)
 
     return root(data, jax.lax.stop_gradient(point), free)
 

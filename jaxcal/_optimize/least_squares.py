@@ -5,24 +5,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
-from .._arrays import epsilon, finite_or_zero, map_rows
+from .._runtime.arrays import epsilon, finite_or_zero, map_rows
 from .driver import Box, Local, Minimum, minimise
 from .levenberg_marquardt import levenberg_marquardt
-from .stock import boxed
+from .stock import Stock, boxed
 
 
 class Curve(NamedTuple):
     """Predictions as a function of a point in a box."""
 
     values: Callable[[Array], Float[Array, " n"]]
-    # The values, the Jacobian's transpose, and an exact pullback if that Jacobian is not exact.
-    linearise: Callable[[Array], tuple[Array, Float[Array, "d n"], Callable[..., Array] | None]]
+    linearise: Callable[[Array], tuple[Array, Float[Array, "d n"]]]  # the values and their slopes
     box: Box
     # The size of the terms that cancel in each value, if it is known to be such a sum.
     terms: Float[Array, " n"] | None = None
+    # The exact product of the slopes at a point with a vector, if `linearise` is not exact.
+    pull: Callable[[Array, Array], Float[Array, " d"]] | None = None
 
 
 class Target(NamedTuple):
@@ -58,7 +58,7 @@ def refine(
     curve: Curve,
     target: Target,
     start: Float[Array, " d"],
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Stock | None,
     effort: int | Array,
     tolerance: float | Array = 0.0,
     radius: float = 0.5,
@@ -69,12 +69,13 @@ def refine(
         typical += jnp.sqrt(jnp.mean((target.root_weights * curve.terms) ** 2))
 
     def evaluate(point: Array) -> Local:
-        values, jacobian, pull = curve.linearise(off_bounds(point, curve.box))
+        point = off_bounds(point, curve.box)
+        values, jacobian = curve.linearise(point)
         residual = target.root_weights * (values - target.y)
         gram = _gram(finite_or_zero(jacobian) * target.root_weights, residual)
         value, gradient = gram[-1, -1] / 2, gram[-1, :-1]
-        if pull is not None:
-            exact = pull(target.root_weights * residual)
+        if curve.pull is not None:
+            exact = curve.pull(point, target.root_weights * residual)
             gradient = jnp.where(jnp.isfinite(exact), exact, gradient)
         value = jnp.where(jnp.isfinite(jnp.sum(gram)), value, jnp.inf)
         rounding = 4 * epsilon() * (value + typical * (jnp.sqrt(value) + epsilon() * typical))
@@ -94,7 +95,7 @@ def search(
     target: Target,
     candidates: Float[Array, "c d"],
     count: int,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Stock | None,
     cost: int,
 ) -> Minimum:
     """Local minima from `count` of the candidates, best first.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import epsilon, tiny
-from .._linalg import whitener
+from .._runtime.arrays import epsilon, tiny
+from .._runtime.linalg import whitener
 from .driver import Box, Local, Minimum, choose, unvisited
 
 _NEGLIGIBLE = 2e-11  # of the value

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from .._arrays import Values, float_type
+from .._runtime.arrays import Values, float_type
 
 
 def spread(count: int, dimension: int, key: UInt32[Values, "2"]) -> Float[Values, "count d"]:

@@ -1,15 +1,31 @@
 """Run any optax optimiser inside a box."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import epsilon, tiny
+from .._runtime.arrays import epsilon, tiny
 from .driver import Box, Local, Minimum, choose, unvisited
 from .levenberg_marquardt import newton_step
+
+
+@dataclass(frozen=True)
+class Stock:
+    """A user's optimiser. It is made of closures, which plain pickle refuses."""
+
+    transformation: optax.GradientTransformation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (cloudpickle.dumps(self.transformation),)
+
+
+def _unpickle(content: bytes) -> Stock:
+    return Stock(cloudpickle.loads(content))
 
 
 class State(NamedTuple):
@@ -38,9 +54,9 @@ def _angle(point: Array, box: Box) -> Float[Array, " d"]:
     return jnp.where(below & above, jnp.arcsin(sine), one_sided)
 
 
-def boxed(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+def boxed(optimizer: Stock) -> optax.GradientTransformationExtraArgs:
     """Adapt a stock optimiser to `minimise`, for a sum of squares."""
-    inner = optax.with_extra_args_support(optimizer)
+    inner = optax.with_extra_args_support(optimizer.transformation)
 
     def init(params: Any) -> State:
         one = jnp.ones((), params.dtype)

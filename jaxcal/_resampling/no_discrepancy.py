@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import Values, epsilon, map_rows, tiny
-from .._calibration import Calibration
-from .._compile import compiled
-from .._noise import influence
-from .._simulators.emulated import EmulatedModel
+from .._fitting.fit import Fit, choose_discrepancy
+from .._fitting.noise import influence
+from .._runtime.arrays import Values, epsilon, map_rows, tiny
+from .._runtime.compile import compiled
 from .._smoothers.kernel import Choice
+from .._smoothers.options import SplineANOVA
 from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Sample
 from .._smoothers.tuning import build_basis
@@ -34,19 +34,24 @@ def _smoothness(spectrum: Spectrum, residual: Float[Array, " n"]) -> Float[Array
     return jnp.cbrt(smooth / (jnp.sum(weighted**2) + tiny()))
 
 
+def choose_test(fit: Fit) -> Choice | None:
+    """The smoother behind the test, or None if the data cannot support one."""
+    return choose_discrepancy(SplineANOVA(), fit.field, fit.space)[0]
+
+
 @compiled
-def p_value(fit: Calibration, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> Array:
+def p_value(fit: Fit, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> Array:
     """The share of data sets without a discrepancy whose residuals look at least as smooth.
 
     The smoothers are not tuned to the residuals, which would favour the observed ones. Theta is
     refitted to first order, and an emulator's error counts as part of the null hypothesis.
     """
-    field, estimate, model = fit._field, fit._estimate, fit._model
+    field, estimate, model = fit.field, fit.estimate, fit.model
     basis = build_basis(choice, Sample(field.x, field.y, field.sigma, field.order), None)
     spectra = decompose(basis, field.x, field.sigma)
     noise = noise_sampler(fit, adjusted=True, wild=wild)
-    emulator = posterior_sampler(fit) if isinstance(model, EmulatedModel) else None
-    jacobian = estimate.jacobian * fit._space.box().interior(estimate.minima.points[0])
+    emulator = model.uncertainty and posterior_sampler(fit)
+    jacobian = estimate.jacobian * fit.space.box().interior(estimate.minima.points[0])
     response = influence(jacobian, field.weights)
 
     def measure(residual: Array) -> Array:
@@ -55,8 +60,8 @@ def p_value(fit: Calibration, choice: Choice, wild: bool, key: UInt32[Values, "2
     def null(number: Array) -> Array:
         stream = Stream(key, number, noise.words + (0 if emulator is None else emulator.words))
         errors = noise.draw(stream)[0]
-        if emulator is not None and isinstance(model, EmulatedModel):
-            drawn = emulator.family.model(model, emulator.draw(stream))
+        if emulator is not None:
+            drawn = emulator.family.model(model.uncertainty, emulator.draw(stream))
             errors += drawn(estimate.theta) - model(estimate.theta)
         return measure(errors - (jacobian @ jnp.tensordot(errors.T, response, 2)).T)
 

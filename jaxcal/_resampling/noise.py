@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import magnitude, safe_sqrt, tiny
-from .._calibration import Calibration
-from .._noise import influence
+from .._fitting.fit import Fit
+from .._fitting.noise import influence
+from .._runtime.arrays import magnitude, safe_sqrt, tiny
 from .stream import SCALE_WORDS, Stream
 
 
@@ -68,8 +68,8 @@ class NoiseSampler(eqx.Module):
         return row / norm * stream.normal()
 
 
-def noise_sampler(fit: Calibration, adjusted: bool, wild: bool) -> NoiseSampler:
-    field, noise = fit._field, fit._noise
+def noise_sampler(fit: Fit, adjusted: bool, wild: bool) -> NoiseSampler:
+    field, noise = fit.field, fit.noise
     level, pool, freedom = noise.sd * field.sigma, noise.standardised, noise.freedom
     if not adjusted:
         pool, freedom = noise.leftover / jnp.where(level > 0, level, 1), None
@@ -85,13 +85,13 @@ def noise_sampler(fit: Calibration, adjusted: bool, wild: bool) -> NoiseSampler:
     return NoiseSampler(pool, level, field.order, rank, field.sites(), freedom, wild)
 
 
-def _sandwich_freedom(fit: Calibration, errors: Float[Array, "n q"]) -> Float[Array, " q"]:
+def _sandwich_freedom(fit: Fit, errors: Float[Array, "n q"]) -> Float[Array, " q"]:
     """Satterthwaite's degrees of freedom for a variance estimated row by row.
 
     They are fewer than usual, as a few noisy and influential rows carry each parameter.
     """
-    shares = influence(fit._estimate.jacobian, fit._field.weights) * errors.T[:, :, None]
+    shares = influence(fit.estimate.jacobian, fit.field.weights) * errors.T[:, :, None]
     shares = (shares / magnitude(shares, axis=1)[:, None]) ** 2
     total = shares.sum(axis=1)
     effective = jnp.where(total > 0, 3 * total**2 / jnp.sum(shares**2, axis=1), jnp.inf)
-    return fit._noise.freedom * jnp.minimum(effective.min(axis=1) / len(errors), 1)
+    return fit.noise.freedom * jnp.minimum(effective.min(axis=1) / len(errors), 1)

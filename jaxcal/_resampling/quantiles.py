@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import Values, is_traced, namespace
+from .._runtime.arrays import Values, is_traced, namespace
 
 _MOST_VALUES = 10**8  # held at once; each further pass evaluates the simulator again
 

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import epsilon, map_rows
-from .._calibration import Calibration
-from .._emulator import Emulator
-from .._estimate import candidates
-from .._geometry import geometry
+from .._fitting.emulator import cross_validate
+from .._fitting.estimate import candidates
+from .._fitting.fit import Fit
+from .._fitting.geometry import geometry
 from .._optimize.driver import Minimum, choose, unvisited
 from .._optimize.least_squares import Curve, Target, objective, refine
+from .._optimize.stock import Stock
+from .._runtime.arrays import epsilon, map_rows
 from .stream import Stream
 
 _MOST_RIVALS = 12
@@ -50,7 +50,7 @@ class Refitter(eqx.Module):
     variance: Float[Array, ""]
     flat: Bool[Array, " free"]
     precision: float = eqx.field(static=True)  # of theta, in standard errors
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    optimizer: Stock | None = eqx.field(static=True)
 
     @property
     def words(self) -> int:
@@ -89,16 +89,16 @@ class Refitter(eqx.Module):
         return jax.lax.fori_loop(0, passes, attempt, unvisited(self.rivals[0]))
 
 
-def refitter(fit: Calibration, adjusted: bool, rough: bool) -> Refitter:
+def refitter(fit: Fit, adjusted: bool, rough: bool) -> Refitter:
     """`rough` says that rows may be perturbed by as much as their residuals, not just the noise."""
-    estimate, space, emulated = fit._estimate, fit._space, isinstance(fit._simulator, Emulator)
+    estimate, space, emulated = fit.estimate, fit.space, fit.model.uncertainty is not None
     extra = (estimate.residual / estimate.scale) ** 2 / 4 * rough
-    if isinstance(fit._simulator, Emulator):
+    if emulated:
         # An emulator's errors move together, so they do not average out over the rows.
-        rmse = jnp.max(fit._simulator.cross_validate().rmse)
+        rmse = jnp.max(cross_validate(fit.model.uncertainty.source).rmse)
         extra += (rmse / estimate.scale) ** 2 * len(extra) / 4
-    shape = geometry(estimate, fit._field, space, fit._noise, extra)
-    freedom = jnp.maximum(fit._noise.freedom.min(), 1)
+    shape = geometry(estimate, fit.field, space, fit.noise, extra)
+    freedom = jnp.maximum(fit.noise.freedom.min(), 1)
     # About the 99.99% point of Student's t, with room for the paper's smoother resampling world.
     live = shape.distinct & (shape.margins < 4.5 * (1 + 4 / freedom + 40 / freedom**2))
     live = live.at[0].set(True)
@@ -115,9 +115,9 @@ def refitter(fit: Calibration, adjusted: bool, rough: bool) -> Refitter:
         slots=jnp.argsort(~used),
         live_rivals=live[order].sum(),
         live_slots=used.sum(),
-        racing=~shape.flat.any() & (emulated and adjusted and fit._optimizer is None),
+        racing=~shape.flat.any() & (emulated and adjusted and fit.optimizer is None),
         variance=shape.variance,
         flat=shape.flat,
         precision=0.02 if adjusted else 1e-5,
-        optimizer=fit._optimizer,
+        optimizer=fit.optimizer,
     )

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Values, float_type, map_rows
-from .._calibration import Calibration
-from .._compile import compiled
-from .._field import Field
-from .._noise import influence
+from .._data.field import Field
+from .._data.parameters import Space
+from .._fitting.fit import Fit
+from .._fitting.noise import influence
 from .._optimize.driver import Minimum
-from .._parameters import Space
-from .._simulators.curve import Model, as_curve, lane_cost
-from .._simulators.emulated import EmulatedModel
+from .._runtime.arrays import Values, float_type, map_rows
+from .._runtime.compile import compiled
+from .._simulators.interface import Model
 from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Surface
 from .emulator_error import (
@@ -100,7 +99,7 @@ class Plan(eqx.Module):
     @property
     def cost(self) -> int:
         """The values that one replicate holds in memory."""
-        total = lane_cost(self.model, self.field.y.size, len(self.space.free)) + 4 * self.words
+        total = self.model.lane_cost(self.field.y.size, len(self.space.free)) + 4 * self.words
         refitted = self.emulator.smoother if isinstance(self.emulator, RefitSampler) else None
         for smoother in (self.smoother, refitted):
             if smoother is not None and smoother.designs is not None:
@@ -151,9 +150,8 @@ class Plan(eqx.Module):
     def fit_theta(self, draw: Draw) -> Refit:
         data, model = draw.data, self.model
         if self.emulator is not None and draw.emulator is not None:
-            assert isinstance(model, EmulatedModel)
-            model = self.emulator.family.model(model, draw.emulator)
-        curve = as_curve(model, self.space, exact=not self.scheme.adjusted)
+            model = self.emulator.family.model(model.uncertainty, draw.emulator)
+        curve = model.curve(self.space, exact=not self.scheme.adjusted)
         found = self.refit(curve, self.field.target(data.target, data.weights), draw.starts)
         at = slice(None) if data.rows is None else data.rows
         return Refit(found, data.y - curve.values(found.point).reshape(data.y.shape)[at])
@@ -200,10 +198,10 @@ class Plan(eqx.Module):
         return map_rows(lambda p: plausible_discrepancy(smoother.choice, *p), parts, cost=0)
 
 
-def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
-    field, smoother, beside_theta = fit._field, None, None
-    if fit._discrepancy is not None:
-        basis = fit._discrepancy.basis
+def make_plan(fit: Fit, scheme: Scheme) -> Plan:
+    field, smoother, beside_theta = fit.field, None, None
+    if fit.discrepancy is not None:
+        basis = fit.discrepancy.basis
         if scheme.resample_design and not scheme.adjusted:
             smoother = _resmoother(basis, field.x, field.sigma, True)
         else:
@@ -212,11 +210,11 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
             smoother = Resmoother(spectra, None, field.sigma, basis.choice)
         if scheme.adjusted:
             # An output with more parameters than rows to spare would have nothing left to judge by.
-            affordable = len(field.y) - len(fit._space.free) >= field.x.shape[1] + 4
-            slopes = fit._estimate.jacobian if affordable else None
+            affordable = len(field.y) - len(fit.space.free) >= field.x.shape[1] + 4
+            slopes = fit.estimate.jacobian if affordable else None
             beside_theta = decompose(basis, field.x, field.sigma, slopes)
     emulator = None
-    if isinstance(fit._model, EmulatedModel):
+    if fit.model.uncertainty is not None:
         emulator = (
             posterior_sampler(fit)
             if scheme.adjusted
@@ -225,11 +223,11 @@ def make_plan(fit: Calibration, scheme: Scheme) -> Plan:
     reality, noise, refit = _samplers(fit, scheme)
     sources = jax.device_put(np.ones(2, float_type()))
     return Plan(
-        model=fit._model,
-        space=fit._space,
+        model=fit.model,
+        space=fit.space,
         field=field,
-        noise_sd=fit._noise.sd,
-        leftover=fit._noise.leftover,
+        noise_sd=fit.noise.sd,
+        leftover=fit.noise.leftover,
         reality=reality,
         noise=noise,
         emulator=emulator,
@@ -245,33 +243,32 @@ _resmoother = compiled(resmoother)
 
 
 @compiled
-def _samplers(fit: Calibration, scheme: Scheme) -> tuple[Array, NoiseSampler, Refitter]:
-    leftover, wild = fit._noise.leftover, scheme.noise == "wild"
+def _samplers(fit: Fit, scheme: Scheme) -> tuple[Array, NoiseSampler, Refitter]:
+    leftover, wild = fit.noise.leftover, scheme.noise == "wild"
     if scheme.adjusted and scheme.resample_design:
         # Give back what smoothing took from the residuals along the simulator's own slopes, so
         # that the estimate is the best fit to the reality that is resampled.
-        jacobian = fit._estimate.jacobian
-        shift = jnp.tensordot(leftover.T, influence(jacobian, fit._field.weights), 2)
+        jacobian = fit.estimate.jacobian
+        shift = jnp.tensordot(leftover.T, influence(jacobian, fit.field.weights), 2)
         leftover = leftover - (jacobian @ shift).T
     return (
-        fit._field.y - leftover,
+        fit.field.y - leftover,
         noise_sampler(fit, scheme.adjusted, wild),
         refitter(fit, scheme.adjusted, rough=wild or scheme.resample_design),
     )
 
 
-def as_calibration(fit: Calibration, family: EmulatorFamily | None, one: Replicate) -> Calibration:
+def as_fit(fit: Fit, family: EmulatorFamily | None, one: Replicate) -> Fit:
     """The fit with one replicate's estimates in the place of its own."""
-    model, discrepancy = fit._model, fit._discrepancy
+    model, discrepancy = fit.model, fit.discrepancy
     if family is not None and one.emulator is not None:
-        assert isinstance(model, EmulatedModel)
-        model = family.model(model, one.emulator)
+        model = family.model(model.uncertainty, one.emulator)
     if discrepancy is not None:
         discrepancy = Surface(discrepancy.basis, one.discrepancy, one.remainder)
     return dataclasses.replace(
         fit,
-        _model=model,
-        _discrepancy=discrepancy,
-        _estimate=fit._estimate._replace(theta=one.theta, converged=one.converged, loss=one.loss),
-        _noise=fit._noise._replace(sd=one.noise_sd),
+        model=model,
+        discrepancy=discrepancy,
+        estimate=fit.estimate._replace(theta=one.theta, converged=one.converged, loss=one.loss),
+        noise=fit.noise._replace(sd=one.noise_sd),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Values, map_rows
+from .._runtime.arrays import Values, map_rows
 from .._smoothers.kernel import Choice
 from .._smoothers.spectrum import (
     Design,

@@ -1,14 +1,13 @@
 """Run a plan's replicates, as three programs that compile side by side."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, UInt32
 
-from .._arrays import Values, float_type
-from .batches import default_batch_size, run_batches, run_stages
+from .._runtime.arrays import Values
+from .._runtime.batches import default_batch_size, run_batches, run_stages
 from .replicate import Draw, Plan, Refit, Replicate
 
 
@@ -44,10 +43,3 @@ def run_replicates(
     size = batch_size or default_batch_size(plan.cost, devices)
     numbers, parallel = np.arange(count, dtype=np.int32), plan.model.thread_safe
     return run_batches(_STAGES, (plan, key), numbers, size, devices, parallel, progress)
-
-
-def variance_by_source(plan: Plan, key: UInt32[Values, "2"]) -> Float[np.ndarray, "2 d"]:
-    """The variance of theta when only the field data, or only the emulator, is resampled."""
-    alone = [dataclasses.replace(plan, sources=one) for one in np.eye(2, dtype=float_type())]
-    thetas = np.array([run_replicates(part, key, 256).theta for part in alone], float)
-    return np.ma.masked_invalid(thetas).var(axis=1).filled(0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import float_type
+from .._runtime.arrays import float_type
 
 _GAMMA_TRIES = 4
 SCALE_WORDS = 2 * _GAMMA_TRIES + 1

@@ -1,1 +1,1 @@
-"""Users' simulators, made into checked functions of a parameter vector."""
+"""Functions, black boxes and emulators, behind the one interface in `interface`."""

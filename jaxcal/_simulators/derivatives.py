@@ -4,13 +4,15 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
-from .._arrays import epsilon, finite_or_zero
-from .._parameters import Space
+from .._data.parameters import Space
+from .._runtime.arrays import epsilon, exact_products, finite_or_zero
 
 Mode = Literal["both", "forward", "reverse", "differences"]
 
@@ -53,28 +55,35 @@ def differences(
     return centre[..., 0], jnp.where(jnp.isfinite(slope), slope, one_sided)
 
 
-def detect_mode(function: Callable[..., Array], arguments: Sequence[Any]) -> Mode:
-    """Find which kinds of automatic differentiation `function` survives."""
+def detect_mode(
+    function: Callable[[Any], Array], shapes: Sequence[Any]
+) -> tuple[Mode, ClosedJaxpr | None]:
+    """Which kinds of automatic differentiation `function` survives, and the trace of one."""
 
-    def forward(*primals: Array) -> Array:
+    def forward(moved: Callable[[Any], Array], floats: Any) -> Array:
         # As in jacfwd, the vmap is what makes a custom_vjp object at trace time.
-        push = jax.vmap(lambda t: jax.jvp(function, primals, t)[1])
-        return push(tuple(primal[None] for primal in primals))
+        push = jax.vmap(lambda t: jax.jvp(moved, (floats,), (t,))[1])
+        return push(jax.tree.map(lambda leaf: leaf[None], floats))
 
-    def reverse(*primals: Array) -> Any:
-        output, pull = jax.vjp(function, *primals)
+    def reverse(moved: Callable[[Any], Array], floats: Any) -> Any:
+        output, pull = jax.vjp(moved, floats)
         return pull(output)
 
-    def works(transformed: Callable[..., Any]) -> bool:
-        try:
-            jax.eval_shape(transformed, *arguments)
-        except (TypeError, ValueError, NotImplementedError, AssertionError):
-            return False
-        return True
+    def attempt(transform: Callable[..., Any]) -> ClosedJaxpr | None:
+        @exact_products
+        def derivative(values: list[Array]) -> Any:
+            floats, others = eqx.partition(values, eqx.is_inexact_array)
+            return transform(lambda moved: function(eqx.combine(moved, others)), floats)
 
-    if works(forward):
-        return "both" if works(reverse) else "forward"
-    return "reverse" if works(reverse) else "differences"
+        try:
+            return jax.make_jaxpr(derivative)(shapes)
+        except (TypeError, ValueError, NotImplementedError, AssertionError):
+            return None
+
+    pushed, pulled = attempt(forward), attempt(reverse)
+    if pushed:
+        return "both" if pulled else "forward", pushed
+    return "reverse" if pulled else "differences", pulled
 
 
 def differentiate(
@@ -82,13 +91,15 @@ def differentiate(
     mode: Mode,
     constants: tuple[Space, Any],
     vectors: Sequence[Float[Array, " _"]],
+    guard: Callable[[Any], Any],
 ) -> Array:
     """Call `function(constants, vectors)` so that any derivative in `vectors` works.
 
     The first vector is theta. Each derivative is built as an explicit Jacobian, which JAX can
-    push forward or pull back whatever the function itself allows.
+    push forward or pull back whatever the function itself allows. `guard` wraps each of them.
     """
 
+    @exact_products
     def evaluate(wrt: tuple[int, ...], constants: Any, vectors: Sequence[Array]) -> Array:
         # Reverse mode may not nest, so it takes the longest vector and differences take the rest.
         nesting = sorted(range(len(wrt)), key=lambda k: -vectors[wrt[k]].size)
@@ -99,7 +110,7 @@ def differentiate(
             partial = functools.partial(
                 _jacobian, partial, wrt[position], method, order, constants[0]
             )
-        result = partial(vectors)
+        result = guard(partial)(vectors)
         axes = [result.ndim - len(wrt) + position for position in nesting]
         return jnp.moveaxis(result, sorted(axes), axes)
 
@@ -107,6 +118,7 @@ def differentiate(
     def derivative(wrt: tuple[int, ...], constants: Any, vectors: Sequence[Array]) -> Array:
         return evaluate(wrt, constants, vectors)
 
+    @exact_products
     def rule(wrt: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
         constants, vectors = primals
         value = derivative(wrt, constants, vectors)

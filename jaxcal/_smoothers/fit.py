@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import Values, epsilon, magnitude, map_rows, safe_sqrt
 from .._checks import check_memory
-from .._compile import compiled
-from .._linalg import column_whitener, whitener
 from .._optimize.implicit import stationary
+from .._runtime.arrays import Values, epsilon, exact_products, magnitude, map_rows, safe_sqrt
+from .._runtime.compile import compiled
+from .._runtime.linalg import column_whitener, whitener
 from .kernel import Choice
 from .spectrum import (
     Spectrum,
@@ -174,6 +174,7 @@ def _smooth(data: _Data, spectrum: Spectrum) -> Smoothed:
 
 
 @_smooth.def_jvp
+@exact_products
 def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoothed, Any]:
     data, spectrum = primals
     choice = data.basis.choice
@@ -195,8 +196,7 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
         log_smoothing = stationary(jax.grad(score), chosen, free, data)[0]
         return _apply(_differentiable(data, log_smoothing)[0], data, log_smoothing)
 
-    with jax.default_matmul_precision("highest"):
-        return eqx.filter_jvp(differentiable, (data,), (tangents[0],))
+    return eqx.filter_jvp(differentiable, (data,), (tangents[0],))
 
 
 @compiled

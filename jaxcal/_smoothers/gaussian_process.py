@@ -1,7 +1,7 @@
 """Gaussian-process regression with a product kernel."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import check_count, check_option, check_positive
-from .kernel import Kernel, Prior, Smoother
+from .kernel import Kernel, Prior
 
 FAMILIES = ("matern52", "matern32", "squared_exponential")
 
@@ -83,58 +82,3 @@ class ProductKernel(Kernel):
         rates = jnp.exp(-hyper[-len(theta) :, None])
         gaps = (theta[:, None] - knots[:, -len(theta) :].T) * rates
         return (_log_slope(self.family, gaps) * rates)[:, None] * right(theta)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, kw_only=True)
-class GaussianProcess(Smoother):
-    """A Gaussian process with a trend, a nugget and a length scale for each input.
-
-    Args:
-        kernel: "matern52", "matern32" or "squared_exponential", multiplied over the inputs.
-        trend: "linear" or "constant".
-        length_scale: fixes the length scales, in the inputs' own units: one number, or one for
-            each input (x's columns, then theta's). By default they are fitted.
-        nugget: fixes the noise variance, as a share of the process variance. By default it is
-            fitted, and comes out near zero for an exact simulator.
-        starts: how many starting points the fit of the length scales tries.
-        criterion: "reml" or "gcv", for the nugget.
-        rank: the most knots. Larger data sets are fitted at this reduced rank.
-    """
-
-    kernel: str = "matern52"
-    trend: str = "linear"
-    length_scale: float | Sequence[float] | None = None
-    nugget: float | None = None
-    starts: int = 3
-    criterion: str = "reml"
-    rank: int | None = None
-
-    def __post_init__(self) -> None:
-        self._check()
-        check_option("kernel", self.kernel, FAMILIES)
-        check_option("trend", self.trend, ("linear", "constant"))
-        check_count("starts", self.starts, 1, 1000)
-        if self.nugget is not None:
-            check_positive("nugget", self.nugget)
-        if self.length_scale is not None:
-            scales = tuple(np.ravel(self.length_scale).tolist())
-            for scale in scales:
-                check_positive("length_scale", scale)
-            object.__setattr__(self, "length_scale", scales)
-
-    def _tuning(self) -> dict[str, Any]:
-        return {"starts": self.starts, "smoothing": self.nugget}
-
-    def _kernel(
-        self, levels: tuple[int, ...], linear: bool, spare: int
-    ) -> tuple[Kernel, list[str]]:
-        scales = None if self.length_scale is None else tuple(np.ravel(self.length_scale).tolist())
-        if scales is not None and len(scales) not in (1, len(levels)):
-            raise ValueError(
-                f"length_scale has {len(scales)} values, but there are {len(levels)} inputs. "
-                "Give one number, or one for each."
-            )
-        wanted = self.trend == "linear"
-        kernel = ProductKernel(levels, linear and wanted, self.kernel, scales)
-        return kernel, ["the linear trend"] * (wanted and not linear and 0 in levels)

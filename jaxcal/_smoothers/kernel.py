@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import MAX_RANK, check_count, check_option
-
-CRITERIA = ("reml", "gcv")
+from .._checks import MAX_RANK
 
 
 class Prior(NamedTuple):
@@ -91,41 +89,3 @@ class Choice:
     is_discrepancy: bool  # a discrepancy must leave residuals to estimate the noise from
     starts: int = 1
     smoothing: float | None = None  # fixed by the user
-
-
-class Smoother(abc.ABC):
-    """The options of a smoother, for use as an emulator's model or as the discrepancy."""
-
-    criterion: str
-    rank: int | None
-
-    def _check(self) -> None:
-        check_option("criterion", self.criterion, CRITERIA)
-        if self.rank is not None:
-            check_count("rank", self.rank, 2, MAX_RANK)
-
-    def _choose(
-        self, levels: tuple[int, ...], rows: int, spare: int, is_discrepancy: bool
-    ) -> tuple[Choice, list[str]]:
-        """Settle the form that `spare` degrees of freedom can support, and say what was cut."""
-        linear = spare >= levels.count(0) + 4
-        kernel, cuts = self._kernel(levels, linear, spare)
-        rank = self.rank or min(150 if is_discrepancy else 1000, kernel.useful_rank())
-        choice = Choice(kernel, min(rows, rank), self.criterion, is_discrepancy, **self._tuning())
-        return choice, cuts
-
-    def _tuning(self) -> dict[str, Any]:
-        return {}
-
-    @abc.abstractmethod
-    def _kernel(
-        self, levels: tuple[int, ...], linear: bool, spare: int
-    ) -> tuple[Kernel, list[str]]: ...
-
-
-def check_smoother(argument: str, smoother: object) -> None:
-    if not isinstance(smoother, Smoother):
-        raise TypeError(
-            f"{argument} must be SplineANOVA(), PSpline() or GaussianProcess(), with the "
-            f"parentheses, not {smoother!r}."
-        )

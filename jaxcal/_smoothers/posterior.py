@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Values, epsilon, map_rows, tiny
-from .._compile import compiled
-from .._linalg import eigh
+from .._runtime.arrays import Values, epsilon, map_rows, tiny
+from .._runtime.compile import compiled
+from .._runtime.linalg import eigh
 from .fit import direct_hat
 from .surface import Surface, jitter
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Values, epsilon, magnitude, map_rows
-from .._compile import compiled
-from .._linalg import svd, whitener
+from .._runtime.arrays import Values, epsilon, magnitude, map_rows
+from .._runtime.compile import compiled
+from .._runtime.linalg import svd, whitener
 from .kernel import Choice
 from .surface import Basis, factorise, jitter
 

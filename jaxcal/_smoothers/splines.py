@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import clip
-from .._checks import check_count, check_flag
-from .kernel import Kernel, Prior, Smoother
+from .._runtime.arrays import clip
+from .kernel import Kernel, Prior
 
 # The mean of k1(x)² is 1/12 and that of the cubic kernel's diagonal is 1/360.
 _LINE_SCALE, _CURVE_SCALE = 12, 360
@@ -131,66 +130,3 @@ class AnovaKernel(Kernel):
             return jnp.concatenate([jnp.ones_like(within), within, across][: 2 + self.interactions])
 
         return jnp.stack(left, axis=1), right
-
-
-def _anova(
-    levels: tuple[int, ...], linear: bool, spare: int, interactions: bool, basis_size: int | None
-) -> tuple[Kernel, list[str]]:
-    wanted = interactions and len(levels) > 1
-    affordable = spare >= 5 * len(levels)
-    cuts = ["the interactions"] * (wanted and not affordable)
-    cuts += ["the unpenalized slopes"] * (not linear and 0 in levels)
-    return AnovaKernel(levels, linear, wanted and affordable, basis_size), cuts
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, kw_only=True)
-class SplineANOVA(Smoother):
-    """Cubic smoothing-spline ANOVA, with a smoothing weight for each term.
-
-    Args:
-        interactions: whether to add all two-way interactions to the main effects.
-        criterion: "reml" or "gcv", for the overall smoothing.
-        rank: the most knots. Larger data sets are fitted at this reduced rank.
-    """
-
-    interactions: bool = True
-    criterion: str = "reml"
-    rank: int | None = None
-
-    def __post_init__(self) -> None:
-        self._check()
-        check_flag("interactions", self.interactions)
-
-    def _kernel(
-        self, levels: tuple[int, ...], linear: bool, spare: int
-    ) -> tuple[Kernel, list[str]]:
-        return _anova(levels, linear, spare, self.interactions, None)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, kw_only=True)
-class PSpline(Smoother):
-    """Additive cubic B-splines with a second-difference penalty, and a weight for each term.
-
-    Args:
-        basis_size: the number of B-splines for each input.
-        interactions: whether to add a tensor-product term for each pair of inputs.
-        criterion: "reml" or "gcv", for the overall smoothing.
-        rank: the most basis functions in all. It matters only with interactions.
-    """
-
-    basis_size: int = 20
-    interactions: bool = False
-    criterion: str = "reml"
-    rank: int | None = None
-
-    def __post_init__(self) -> None:
-        self._check()
-        check_count("basis_size", self.basis_size, 4, 500)
-        check_flag("interactions", self.interactions)
-
-    def _kernel(
-        self, levels: tuple[int, ...], linear: bool, spare: int
-    ) -> tuple[Kernel, list[str]]:
-        return _anova(levels, linear, spare, self.interactions, self.basis_size)

@@ -1,6 +1,5 @@
 """A fitted smoother: its basis functions and their coefficients."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Values, epsilon, map_rows, safe_sqrt
-from .._linalg import cholesky
-from .._widen import join_digits, split_digits, widened
+from .._runtime.arrays import Values, epsilon, map_rows, safe_sqrt
+from .._runtime.linalg import cholesky
+from .._runtime.precision import has_digits, widened
 from .kernel import Choice, Kernel
 
 
@@ -88,28 +87,16 @@ class Basis(eqx.Module):
 
 
 class Surface(eqx.Module):
+    """Its arrays may be `Digits`, and then its sums are taken in float64."""
+
     basis: Basis
     coefficients: Float[Values, "q P"]
     # In a replicate, the multiple of the unexplained standard deviation that is added.
     remainder: Float[Values, " q"] | None = None
-    # The digits that float32 cuts from the fields above. With them, sums are taken in float64.
-    fine: "Surface | None" = None
-
-    def with_fine_digits(self) -> "Surface":
-        """This float64 surface, in a form that survives a cast to float32."""
-        coarse, fine = split_digits(self)
-        return dataclasses.replace(coarse, fine=fine)
-
-    def rounded(self) -> "Surface":
-        return dataclasses.replace(self, fine=None)
-
-    def whole(self) -> "Surface":
-        """The surface with all its digits, which only float64 can hold."""
-        return self if self.fine is None else join_digits(self.rounded(), self.fine)
 
     def __call__(self, inputs: Float[Values, "n D"]) -> Float[Array, "n q"]:
-        if self.fine is not None:
-            return widened(lambda surface, inputs: surface.whole()(inputs), self, inputs)
+        if has_digits(self):
+            return widened(Surface.__call__, self, inputs)
         points = self.basis.unit(inputs)
 
         def output(parts: tuple[Array, Array, Array | None]) -> Array:
@@ -127,12 +114,9 @@ class Surface(eqx.Module):
 
         Along the first axis it returns the value and then, if asked, its derivatives.
         """
-        if self.fine is not None:
+        if has_digits(self):
             return lambda theta, with_slopes: widened(
-                lambda surface, x, theta: surface.whole().along(x)(theta, with_slopes),
-                self,
-                x,
-                theta,
+                lambda surface, x, theta: surface.along(x)(theta, with_slopes), self, x, theta
             )
         basis, kernel, count = self.basis, self.basis.kernel, x.shape[1]
         points = (x - basis.low[:count]) / basis.span[:count]

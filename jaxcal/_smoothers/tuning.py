@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._arrays import Values, epsilon, magnitude, map_rows
-from .._compile import compiled
-from .._linalg import whitener
 from .._optimize.driver import Box, Local, Minimum, minimise
 from .._optimize.implicit import stationary
 from .._optimize.levenberg_marquardt import levenberg_marquardt
 from .._optimize.starts import spread
+from .._runtime.arrays import Values, epsilon, exact_products, magnitude, map_rows
+from .._runtime.compile import compiled
+from .._runtime.linalg import whitener
 from .kernel import Choice, Kernel
 from .spectrum import contrast_covariance, orthonormalise, smoothing_range
 from .surface import Basis, Sample
@@ -82,6 +82,7 @@ def _gaussian_terms(covariance: Array, y: Array, trace_moves: bool) -> tuple[Arr
 
 
 @_gaussian_terms.defjvp
+@exact_products
 def _(trace_moves: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (covariance, y), (change, y_change) = primals, tangents
     root = whitener(covariance)

@@ -1,0 +1,18 @@
+"""The public functions, and result classes that are thin fronts for the records below."""
+
+from .._checks import CalibrationWarning as CalibrationWarning
+from .._data.parameters import log_bounds as log_bounds
+from .._resampling.quantiles import Interval as Interval
+from .._simulators.black_box import black_box as black_box
+from .._smoothers.options import GaussianProcess as GaussianProcess
+from .._smoothers.options import PSpline as PSpline
+from .._smoothers.options import SplineANOVA as SplineANOVA
+from .bootstrap import Bootstrap as Bootstrap
+from .bootstrap import bootstrap as bootstrap
+from .calibration import Calibration as Calibration
+from .calibration import calibrate as calibrate
+from .design import design as design
+from .emulator import Emulator as Emulator
+from .emulator import emulate as emulate
+from .files import load as load
+from .files import save as save

@@ -1,0 +1,242 @@
+"""`bootstrap` and its result."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._checks import (
+    MAX_REPLICATES,
+    check_count,
+    check_flag,
+    check_level,
+    check_memory,
+    check_option,
+    warn,
+)
+from .._data.field import read_per_observation
+from .._data.parameters import structure
+from .._findings.bootstrap import bootstrap_doubts
+from .._findings.summaries import summarise_bootstrap
+from .._findings.text import Summary
+from .._fitting.fit import Fit
+from .._fitting.noise import local_level
+from .._fitting.predict import PARTS, read_effect, read_query
+from .._resampling.bands import each, effect_band, prediction_band
+from .._resampling.emulator_error import PROBES
+from .._resampling.no_discrepancy import choose_test, p_value
+from .._resampling.quantiles import Interval
+from .._resampling.replicate import Replicate, Scheme, as_fit
+from .._resampling.resampled import Resampled, resample, theta_limits
+from .._runtime.arrays import Values, is_traced, key_data, known
+from .._runtime.precision import rounded
+from .._simulators.interface import Simulator
+from .._simulators.tracing import UNTRACEABLE
+from .._simulators.witness import check_unchanged
+from .calibration import Calibration
+from .front import Front, record_of, simulator_of
+
+
+class Bootstrap(Front):
+    """The result of `bootstrap`. It is a pytree, so `jit` and `vmap` can return it."""
+
+    _record: Resampled
+    _simulator: Simulator
+
+    @property
+    def fit(self) -> Calibration:
+        """The calibration that was resampled."""
+        return Calibration(self._record.fit, self._simulator)
+
+    @property
+    def theta(self) -> Any:
+        """The replicates, shaped like `bounds` with a leading axis. NaN where one failed."""
+        return self._structured(self._record.replicates.theta)
+
+    @property
+    def converged(self) -> Bool[Array, " B"]:
+        return jax.device_put(self._record.replicates.converged)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The percentile interval for theta. Each end is shaped like `bounds`."""
+        return Interval(*map(self._structured, theta_limits(self._record, level)))
+
+    def band(
+        self,
+        x: Any,
+        part: str = "reality",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        sigma: Any = None,
+    ) -> Interval:
+        """A band at new inputs for "reality", "simulator", "discrepancy" or an "observation".
+
+        A `simultaneous` band holds the whole curve at these inputs, not each point by itself.
+        A new observation is as noisy as the field data nearby, unless `sigma` gives its noise
+        as a multiple of `fit.noise_sd`.
+        """
+        check_option("part", part, (*PARTS, "observation"))
+        if sigma is not None and part != "observation":
+            raise ValueError('sigma applies only to part="observation". Leave it out.')
+        boot, fit, levels = self._record, self._record.fit, None
+        query = read_query(fit, self._simulator, x, part)
+        if sigma is not None:
+            shape = len(query.x), fit.field.shape[1]
+            levels = fit.noise.sd * read_per_observation("sigma", sigma, shape, fit.field.outputs)
+        elif part == "observation":
+            levels = local_level(fit.field, fit.noise, query.x, boot.scheme.noise == "wild")
+        return prediction_band(boot, query, levels, level, simultaneous)
+
+    def main_effect(
+        self, name: Any, grid: Any, level: float = 0.95, simultaneous: bool = False
+    ) -> Interval:
+        """A band for `Calibration.main_effect`."""
+        boot = self._record
+        return effect_band(boot, *read_effect(boot.fit, name, grid), level, simultaneous)
+
+    def map(self, function: Callable[[Calibration], Any]) -> Any:
+        """Apply `function` to each replicate's `Calibration`, and stack the results.
+
+        It runs under `vmap`. A function that JAX cannot trace runs in a much slower Python loop.
+        """
+        if not callable(function):
+            raise TypeError(f"function must take a replicate's Calibration, not {function!r}.")
+        boot, fit = self._record, self._record.fit
+        try:
+            # A new wrapper each time, since the function may read values that have changed.
+            argument = (lambda one: function(one)), self._simulator
+            stacked, calls = each(boot, _apply, argument, fit.field.y.size, fit.model, False)
+            if calls.made:
+                check_unchanged(fit.model, fit.witness)
+        except UNTRACEABLE:
+            if is_traced(self):
+                raise
+            shared = fit, boot.family, (function, self._simulator)
+            ones = (jax.tree.map(itemgetter(k), boot.replicates) for k in range(boot.count))
+            stacked = jax.tree.map(
+                lambda *leaves: np.stack(leaves), *(_apply(shared, one) for one in ones)
+            )
+        return jax.tree.map(jax.device_put, stacked)
+
+    def discrepancy_p_value(self) -> Float[Array, ""]:
+        """The p-value of a bootstrap test of "no discrepancy". Small means that there is one."""
+        boot = self._record
+        if (choice := choose_test(boot.fit)) is None:
+            raise ValueError(
+                "The test of no discrepancy needs inputs x, and at least four more rows than "
+                "free parameters. Add measurements."
+            )
+        return p_value(boot.fit, choice, boot.scheme.noise == "wild", boot.key)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Estimates, standard errors, intervals and diagnostics, for a terminal or a notebook."""
+        return summarise_bootstrap(self._record, check_level(level))
+
+    def __repr__(self) -> str:
+        return f"Bootstrap({self._record.count} replicates of {self.fit!r})"
+
+    def _structured(self, vectors: Float[Values, "*batch d"]) -> Any:
+        theta = structure(vectors, self._record.fit.space.names)
+        if isinstance(theta, dict):  # jax.tree.map would sort the names
+            return {name: jax.device_put(value) for name, value in theta.items()}
+        return jax.device_put(theta)
+
+
+def _apply(shared: tuple[Any, ...], one: Replicate) -> Any:
+    fit, family, (function, simulator) = shared
+    return function(Calibration(as_fit(fit, family, one), simulator))
+
+
+def _read_devices(devices: Any) -> list[Any] | None:
+    if devices is None:
+        return None
+    listed = list(np.ravel(devices)) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    return listed
+
+
+def _check_fit(fit: Fit, replicates: int, adjusted: bool) -> None:
+    if fit.estimate.theta.ndim > 1:
+        raise ValueError("fit is a batch of fits. Call bootstrap inside the same jax.vmap.")
+    freedom = known(fit.noise.freedom)
+    if freedom is not None and len(fit.field.y) <= len(fit.space.free) and freedom.min() < 0.01:
+        raise ValueError(
+            "fit has as many free parameters as observations, which leaves no residuals to "
+            "estimate the noise from. Add measurements, or fix some parameters."
+        )
+    stored = fit.estimate.theta.size + 3 * fit.field.y.shape[1] + 2
+    stored += 0 if fit.discrepancy is None else fit.discrepancy.coefficients.size
+    if (model := fit.model.uncertainty) is not None:
+        components, size = rounded(model.surface).coefficients.shape
+        stored += components * (PROBES if adjusted else size)
+    check_memory(f"replicates={replicates:,}", replicates * stored, "Ask for fewer replicates.")
+
+
+def bootstrap(
+    fit: Calibration,
+    replicates: int = 2000,
+    *,
+    key: int | PRNGKeyArray = 0,
+    adjusted: bool = True,
+    resample_design: bool = False,
+    noise: str = "iid",
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Resample the data and redo the calibration, for intervals and bands.
+
+    Args:
+        fit: the result of `calibrate`.
+        replicates: how many.
+        key: an int or a JAX key. It gives the same replicates for any batch size or devices.
+        adjusted: correct for small samples, emulator error and smoothing bias. False is the
+            paper's procedure, whose intervals can be much too narrow.
+        resample_design: resample the inputs too. Use it if they were drawn at random, and theta
+            should be the best fit over their distribution, not just over these rows.
+        noise: "iid", or "wild" if the noise level varies in a way that `sigma` does not describe.
+        batch_size: replicates computed at once. The default suits the problem and the device.
+        devices: shard each batch over these, such as `jax.devices()`.
+        progress: show a progress bar. By default, on long runs in a terminal or notebook.
+
+    Works under `jit` and `vmap`, but has no derivative. A replicate that fails is flagged in
+    `converged`, and leaves the others intact.
+    """
+    replicates = check_count("replicates", replicates, 1, MAX_REPLICATES)
+    check_flag("adjusted", adjusted)
+    check_flag("resample_design", resample_design)
+    check_option("noise", noise, ("iid", "wild"))
+    if progress is not None:
+        check_flag("progress", progress)
+    if not isinstance(fit, Calibration):
+        raise TypeError(f"fit must be the result of jaxcal.calibrate, not {type(fit).__name__}.")
+    _check_fit(record_of(fit), replicates, adjusted)
+    devices, words = _read_devices(devices), key_data(key)
+    scheme = Scheme(bool(adjusted), bool(resample_design), noise)
+    fit = jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, fit)
+    if batch_size is not None:
+        batch_size = min(
+            check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096)
+        )
+    boot = resample(record_of(fit), scheme, replicates, words, batch_size, devices, progress)
+    for doubt in [] if is_traced(boot) else bootstrap_doubts(boot):
+        warn(doubt)
+    return Bootstrap(boot, simulator_of(fit))
+
+
+@jax.custom_jvp
+def _no_derivative(leaf: Array) -> Array:
+    return leaf
+
+
+@_no_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "bootstrap has no derivative. Differentiate calibrate, and pass "
+        "jax.lax.stop_gradient(fit) to bootstrap."
+    )

@@ -1,0 +1,142 @@
+"""`calibrate` and its result."""
+
+from typing import Any
+
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._checks import MAX_STARTS, check_count, check_option, rows_text, warn
+from .._data.field import Field, read_field
+from .._data.parameters import Space, read_space, structure
+from .._findings.fit import doubts
+from .._findings.summaries import summarise_fit
+from .._findings.text import Summary
+from .._fitting.estimate import default_starts
+from .._fitting.fit import Fit, fit_model
+from .._fitting.predict import PARTS, evaluate, main_effect, read_effect, read_query
+from .._optimize.stock import Stock
+from .._runtime.arrays import is_traced, key_data, known
+from .._simulators.interface import Simulator
+from .._simulators.kinds import as_simulator
+from .._smoothers.options import Smoother, SplineANOVA, check_smoother
+from .front import Front, record_of
+
+
+class Calibration(Front):
+    """The result of `calibrate`. It is a pytree, so `jit` and `vmap` can return it."""
+
+    _record: Fit
+    _simulator: Simulator  # needed again only for new inputs
+
+    @property
+    def theta(self) -> Any:
+        """The best-fitting parameters, shaped like `bounds`. They need not be the physical ones."""
+        return structure(self._record.estimate.theta, self._record.space.names)
+
+    @property
+    def loss(self) -> Float[Array, ""]:
+        """The weighted mean squared gap between the field data and the simulator at `theta`."""
+        return self._record.estimate.loss
+
+    @property
+    def noise_sd(self) -> Float[Array, "*q"]:
+        """The noise's standard deviation, for each output. With `sigma`, its root mean square."""
+        sd = self._record.noise.sd
+        return sd[..., 0] if sd.shape[-1] == 1 else sd
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the optimiser reached a minimum. Under `jit` and `vmap`, check this."""
+        return self._record.estimate.converged
+
+    def predict(self, x: Any, part: str = "reality") -> Float[Array, "n *q"]:
+        """Predict "reality", or its parts "simulator" and "discrepancy", at new inputs."""
+        check_option("part", part, PARTS)
+        fit = self._record
+        query = read_query(fit, self._simulator, x, part)
+        values = fit.field.shaped(fit.model.raising(lambda: evaluate(fit, query)))
+        if (numbers := known(values)) is not None and not np.isfinite(numbers).all():
+            warn(
+                f"The prediction is NaN or infinite in {rows_text(~np.isfinite(numbers))}. "
+                "Check the simulator at those inputs."
+            )
+        return values
+
+    def main_effect(self, name: Any, grid: Any) -> Float[Array, "g *q"]:
+        """How the discrepancy varies with one input, averaged over the others and centred."""
+        fit = self._record
+        return fit.field.shaped(main_effect(fit, *read_effect(fit, name, grid)))
+
+    def summary(self) -> Summary:
+        """The estimates and diagnostics, as text that also displays well in a notebook."""
+        return summarise_fit(self._record)
+
+    def __repr__(self) -> str:
+        return f"Calibration(theta={self.theta})"
+
+
+def _check_search(field: Field, space: Space, starts: int | None, optimizer: Any) -> int:
+    weights = known(field.weights)
+    count = field.y.size if weights is None else int(np.count_nonzero(weights))
+    if count < len(space.free):
+        raise ValueError(
+            f"y has {count} observation(s) with positive weight, fewer than the "
+            f"{len(space.free)} free parameters in bounds. Add measurements, or fix some "
+            "parameters by giving them a number in bounds."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax transformation such as optax.lbfgs(), not {optimizer!r}."
+        )
+    return default_starts(space) if starts is None else check_count("starts", starts, 1, MAX_STARTS)
+
+
+def calibrate(
+    simulator: Any,
+    x: Any,
+    y: Any,
+    bounds: Any = None,
+    *,
+    init: Any = None,
+    weights: Any = None,
+    sigma: Any = None,
+    discrepancy: Smoother | None = SplineANOVA(),  # noqa: B008 (it is immutable)
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int | None = None,
+    key: int | PRNGKeyArray = 0,
+) -> Calibration:
+    """Find the theta that fits the field data best, then smooth what the simulator misses.
+
+    Args:
+        simulator: `f(x, theta)` returning (n,) or (n, q) for the whole design: a JAX function,
+            an `equinox.Module`, a `black_box` or an `Emulator`.
+        x: (n,), (n, p), a dict or a data frame, or None if y is one vector of features.
+            String and categorical columns are factors.
+        y: the measurements, (n,) or (n, q).
+        bounds: for each parameter `(lower, upper)`, `log_bounds(lower, upper)` or a number that
+            fixes it, in a dict by name or in a sequence. An emulator's default to its runs' range.
+        init: a starting value, shaped like theta. Needed where a bound is missing or infinite.
+        weights: the weight of each row, output or observation in the loss.
+        sigma: the relative noise level of each. Without `weights` it implies weights 1/sigma².
+        discrepancy: the smoother of the residuals, or None for plain least squares.
+        optimizer: any optax transformation. The default is a bounded Levenberg-Marquardt.
+        starts: how many local searches to run. The default grows with the number of parameters,
+            and is one if none is bounded.
+        key: shifts the starting points.
+
+    Works under `jit`, `vmap`, `grad` and `jvp`. Values cannot be checked under `jit` or `vmap`:
+    there a fit that fails has `converged` False.
+    """
+    source = as_simulator(record_of(simulator))
+    bounds = source.complete_bounds(bounds)
+    if discrepancy is not None:
+        check_smoother("discrepancy", discrepancy)
+    field, space, words = read_field(x, y, weights, sigma), read_space(bounds, init), key_data(key)
+    starts = _check_search(field, space, starts, optimizer)
+    source, model = source.bind(field, space, x)
+    stock = None if optimizer is None else Stock(optimizer)
+    fit = fit_model(model, field, space, discrepancy, stock, starts, words)
+    for doubt in [*fit.notes, *([] if is_traced(fit) else doubts(fit))]:
+        warn(doubt)
+    return Calibration(fit, source)

@@ -1,0 +1,69 @@
+"""Plan the runs of an expensive simulator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._checks import check_count, quoted
+from .._data.parameters import read_ranges, structure
+from .._runtime.arrays import key_data
+
+
+def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) -> tuple[Any, Any]:
+    """A space-filling Latin hypercube over the inputs and the parameters together.
+
+    Args:
+        inputs: the range of each input, written like `bounds`, or None if there are no inputs.
+            A list of strings gives the levels of a factor.
+        bounds: as for `calibrate`. `log_bounds` spreads the runs on the log scale.
+        runs: how many. Ten for each input and parameter is a common start.
+
+    Returns:
+        `(x, theta)` for `emulate`: dicts of columns where names were given, otherwise matrices.
+    """
+    from scipy.stats import qmc  # slow to import, and needed only here
+
+    runs = check_count("runs", runs, 2, 1_000_000)
+    factors = {}
+    if isinstance(inputs, Mapping):
+        factors = {
+            name: np.array(list(entry)) for name, entry in inputs.items() if _is_levels(entry)
+        }
+        inputs = {n: (0, len(factors[n])) if n in factors else e for n, e in inputs.items()}
+    groups = [
+        [] if inputs is None else read_ranges(inputs, "inputs"),
+        read_ranges(bounds, "bounds"),
+    ]
+    ranges = groups[0] + groups[1]
+    if unbounded := [key for key, _, _, scale in ranges if scale == "open"]:
+        raise ValueError(f"A design needs finite ranges. Give them for {quoted(unbounded)}.")
+    sampler = qmc.LatinHypercube(
+        len(ranges),
+        optimization="random-cd" if runs <= 2000 else None,
+        rng=np.random.default_rng(np.asarray(key_data(key))),
+    )
+    points = sampler.random(runs)
+    for column, (_, lower, upper, scale) in zip(points.T, ranges, strict=True):
+        spaced = (
+            lower * (upper / lower) ** column
+            if scale == "log"
+            else lower + (upper - lower) * column
+        )
+        column[:] = spaced
+    x, theta = (
+        structure(part, tuple(row[0] for row in group) if isinstance(given, Mapping) else None)
+        for part, group, given in zip(
+            np.hsplit(points, [len(groups[0])]), groups, (inputs, bounds), strict=True
+        )
+    )
+    for name, levels in factors.items():
+        x[name] = levels[x[name].astype(int)]
+    return None if inputs is None else x, theta
+
+
+def _is_levels(entry: Any) -> bool:
+    return (
+        isinstance(entry, list | tuple) and bool(entry) and all(isinstance(e, str) for e in entry)
+    )

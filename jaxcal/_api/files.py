@@ -1,0 +1,58 @@
+"""`save` and `load`."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from .._fitting.fit import Fit
+from .._runtime.arrays import is_traced
+from .._simulators.saving import confirm, restore, stand_in
+from .._storage.results import Stored, read, write
+from .bootstrap import Bootstrap
+from .calibration import Calibration
+from .emulator import Emulator
+from .front import record_of
+
+
+def save(path: str | os.PathLike[str], result: Emulator | Calibration | Bootstrap) -> None:
+    """Write an emulator, calibration or bootstrap to one file, whole or not at all.
+
+    The file holds arrays and JSON only. A simulator that is a function is not stored: pass it
+    again to `load`. Nor is a custom `optimizer`: a loaded fit resamples with the default one.
+    """
+    if not isinstance(result, Emulator | Calibration | Bootstrap):
+        raise TypeError(
+            f"result must be an Emulator, Calibration or Bootstrap, not {type(result).__name__}. "
+            "Call save(path, result)."
+        )
+    record = record_of(result)
+    fit = _fit_of(record)
+    y = record.runs.y if fit is None else fit.field.y
+    if is_traced(record) or y.ndim > 2:
+        raise ValueError("result is traced or a batch. Save one result, outside jit and vmap.")
+    simulator = fit and stand_in(fit.model, fit.witness, fit.space)
+    write(path, Stored(record, simulator, y.dtype.name))
+
+
+def load(path: str | os.PathLike[str], simulator: Any = None) -> Any:
+    """Read what `save` wrote. If the simulator was a function, pass the same one again.
+
+    It is checked against stored outputs. Loading runs no code from the file.
+    """
+    stored: Any = read(path)
+    source = restore(stored.simulator, record_of(simulator), os.fspath(path))
+    if (fit := _fit_of(stored.result)) is None:
+        return Emulator(stored.result)
+    field = fit.field
+    source, model = source.bind(field, fit.space, field.layout.decode(np.asarray(field.x)))
+    witness = confirm(model, stored.simulator, fit.estimate.theta, stored.precision)
+    bound = dataclasses.replace(fit, model=model, witness=witness)
+    if fit is stored.result:
+        return Calibration(bound, source)
+    return Bootstrap(dataclasses.replace(stored.result, fit=bound), source)
+
+
+def _fit_of(record: Any) -> Fit | None:
+    return record if isinstance(record, Fit) else getattr(record, "fit", None)

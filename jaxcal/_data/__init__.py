@@ -1,0 +1,1 @@
+"""Users' columns, runs and bounds, checked once."""

@@ -1,0 +1,176 @@
+"""Turn arrays, lists, dicts and data frames into checked columns of numbers or labels."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import USE_FLOAT64, quoted, rows_text, warn
+from .._runtime.arrays import Values, float_type, is_traced, known, namespace
+
+
+class Column(NamedTuple):
+    title: str  # how messages refer to it
+    values: Values  # one-dimensional: floats, or a factor's labels
+    is_factor: bool
+
+
+def _is_missing(item: object) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType") or bool(item != item)
+
+
+def as_array(data: Any, title: str) -> tuple[Values, bool]:
+    """Floats (NaN where missing) or labels (None where missing), and whether they are labels."""
+    if is_traced(data):
+        return jnp.asarray(data, float_type()), False
+    if np.ma.isMaskedArray(data):
+        data = np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
+    categorical = str(getattr(data, "dtype", "")).lower().startswith(("categor", "enum"))
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{title} has rows of different lengths. Make it rectangular.") from error
+    if array.dtype.kind in "biuf" and not categorical:
+        return array.astype(np.float64), False
+    if array.dtype.kind in "mMc":
+        raise TypeError(
+            f"{title} holds {array.dtype} values. Convert them to real numbers, such as seconds."
+        )
+    items = [None if _is_missing(item) else item for item in np.asarray(data, object).ravel()]
+    is_text = np.array([isinstance(item, str) for item in items], bool)
+    is_number = np.array([isinstance(item, numbers.Number | np.bool_) for item in items], bool)
+    for item, usable in zip(items, is_text | is_number, strict=True):
+        if item is not None and not usable:
+            raise TypeError(f"{title} holds {item!r}. Give it numbers, or strings for a factor.")
+    if is_text.any() and is_number.any():
+        rarer = is_text if is_text.sum() <= is_number.sum() else is_number
+        raise TypeError(
+            f"{title} mixes numbers and text: see {rows_text(rarer.reshape(array.shape))}. "
+            "Make it all numbers, or all strings for a factor."
+        )
+    if categorical or is_text.any():
+        return np.array(items, object).reshape(array.shape), True
+    floats = [np.nan if item is None else float(item) for item in items]
+    return np.array(floats).reshape(array.shape), False
+
+
+def as_numbers(data: Any, title: str) -> Values:
+    values, is_factor = as_array(data, title)
+    if is_factor:
+        raise TypeError(f"{title} must hold numbers, not text or categories. Convert it first.")
+    return values
+
+
+def named_columns(data: Any, argument: str) -> dict[Any, Any] | None:
+    """The raw columns of a dict or data frame, or None for anything else."""
+    if isinstance(data, Mapping):
+        return dict(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if not hasattr(data, "columns"):
+        return None
+    import narwhals as nw  # only programs with data frames wait for it
+
+    table: Any = data
+    names = list(table.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"{argument} repeats a column name among {quoted(names)}. Rename one.")
+    frame = nw.from_native(table, eager_only=True)
+    return {name: frame.get_column(name).to_native() for name in frame.columns}
+
+
+def series_name(data: Any) -> str | None:
+    name = getattr(data, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def read_named(columns: Mapping[Any, Any], argument: str) -> list[Column]:
+    """Read named columns of equal length. A single value stands for a constant column."""
+    read = []
+    for name, data in columns.items():
+        title = f"{argument} column {name!r}"
+        values, is_factor = as_array(data, title)
+        if values.ndim > 1 and values.shape[1:] != (1,):
+            raise ValueError(f"{title} has shape {values.shape}. Give one value for each row.")
+        read.append(Column(title, values.reshape(-1) if values.ndim else values, is_factor))
+    lengths = {c.title: len(c.values) for c in read if c.values.ndim}
+    if len(set(lengths.values())) > 1:
+        found = "; ".join(f"{title} has {length} rows" for title, length in lengths.items())
+        raise ValueError(f"The lengths in {argument} differ: {found}. Make them equal.")
+    rows = max(lengths.values(), default=1)
+    return [c._replace(values=namespace(c.values).broadcast_to(c.values, (rows,))) for c in read]
+
+
+def read_columns(data: Any, argument: str) -> tuple[list[Column], tuple[Any, ...] | None, int]:
+    """The columns of `data`, their names if they have any, and its number of dimensions."""
+    named = named_columns(data, argument)
+    if named is not None:
+        columns, names, dimensions = read_named(named, argument), tuple(named), 2
+    else:
+        values, is_factor = as_array(data, argument)
+        names, dimensions = None, values.ndim
+        if dimensions > 2:
+            raise ValueError(f"{argument} has shape {values.shape}. Give it one or two axes.")
+        if dimensions < 2:
+            columns = [Column(argument, values.reshape(-1), is_factor)]
+        else:
+            columns = [
+                Column(f"{argument} column {j}", values[:, j], is_factor)
+                for j in range(values.shape[1])
+            ]
+    if not columns or not len(columns[0].values):
+        raise ValueError(f"{argument} is empty. Give it at least one row and one column.")
+    return columns, names, dimensions
+
+
+def check_complete(column: Column) -> None:
+    if column.is_factor:
+        missing = np.array([label is None for label in column.values])
+    else:
+        values = known(column.values)
+        missing = np.zeros(1, bool) if values is None else ~np.isfinite(values)
+    if missing.any():
+        raise ValueError(
+            f"{column.title} is missing, NaN or infinite in {rows_text(missing)}. "
+            "Correct or remove those rows."
+        )
+
+
+def stack(columns: list[Column]) -> Float[Values, "n p"]:
+    """Numeric columns side by side in the working precision."""
+    for column in columns:
+        if float_type() == np.float32 and not is_traced(column.values):
+            _check_resolution(column)
+    arrays = [column.values for column in columns]
+    return namespace(arrays).stack(arrays, axis=1).astype(float_type())
+
+
+def _check_resolution(column: Column) -> None:
+    values = column.values[np.isfinite(column.values)]
+    largest = np.abs(values).max(initial=0)
+    if largest > 1e37 or 0 < largest < 1e-30:
+        raise ValueError(f"{column.title} is outside the range of float32. {USE_FLOAT64}")
+    if len(values) and 0 < np.ptp(values) < 1e3 * np.finfo(np.float32).eps * largest:
+        warn(
+            f"float32 cannot resolve {column.title}: it varies by {np.ptp(values):.3g} around "
+            f"{largest:.6g}. {USE_FLOAT64}"
+        )
+
+
+def check_same_rows(arguments: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
+    """Rows pair up by position, so lengths must agree, and pandas indexes should."""
+    if len(set(lengths.values())) > 1:
+        found = " but ".join(f"{name} has {length} rows" for name, length in lengths.items())
+        raise ValueError(f"The lengths differ: {found}. Give each one row per observation.")
+    indexes = {n: a.index for n, a in arguments.items() if hasattr(a, "iloc")}
+    for name, index in list(indexes.items())[1:]:
+        first_name, first = next(iter(indexes.items()))
+        if len(index) == len(first) and not index.equals(first) and set(index) == set(first):
+            warn(
+                f"{first_name} and {name} have the same pandas index in different orders, and "
+                f"their rows were paired by position. To pair them by label, pass "
+                f"{name}.loc[{first_name}.index]."
+            )

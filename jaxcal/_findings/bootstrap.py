@@ -1,0 +1,118 @@
+"""Findings about a bootstrap."""
+
+import numpy as np
+
+from .._checks import listing
+from .._fitting.fit import Fit
+from .._fitting.geometry import Geometry
+from .._resampling.no_discrepancy import choose_test, p_value
+from .._resampling.resampled import Resampled, variance_by_source
+from .fit import free_labels, rival_findings, shape_of, shared_findings
+
+
+def bootstrap_doubts(boot: Resampled) -> list[str]:
+    """The findings that `bootstrap` also raises as warnings."""
+    findings = _failed_replicates(boot)
+    if boot.fit.model.hides_emulator:
+        findings.append(
+            "The simulator is a function that calls an emulator, so the intervals leave out the "
+            "emulator's error. Pass the emulator itself to calibrate."
+        )
+    return findings
+
+
+def bootstrap_findings(boot: Resampled, level: float, limits: np.ndarray) -> list[str]:
+    fit, shape = boot.fit, shape_of(boot.fit)
+    findings = (
+        bootstrap_doubts(boot) + shared_findings(fit, shape) + _wide(fit, shape, level, limits)
+    )
+    findings += _split_replicates(boot, level) or rival_findings(fit, shape)
+    findings += _emulator_share(boot) + _discrepancy_test(boot)
+    if not boot.scheme.adjusted:
+        findings.append(
+            "This is the paper's unadjusted bootstrap, whose intervals are too narrow with few "
+            "data or an emulator. Use adjusted=True for intervals to rely on."
+        )
+    return findings
+
+
+def _wide(fit: Fit, shape: Geometry, level: float, limits: np.ndarray) -> list[str]:
+    space = fit.space
+    ends = np.vstack([limits, space.lower, space.upper])[:, space.free]
+    ends[:, space.flags("log")] = np.log(ends[:, space.flags("log")])
+    wide = (ends[1] - ends[0] > 0.8 * (ends[3] - ends[2])) & ~shape.flat
+    if not (labels := free_labels(fit, wide)):
+        return []
+    return [
+        f"Weakly identified: {listing(labels)}. The {level:.0%} interval covers most of the "
+        "bounds, so the data say little. Report the interval and not the estimate."
+    ]
+
+
+def _split_replicates(boot: Resampled, level: float) -> list[str]:
+    """Find a parameter whose replicates fall into two clusters."""
+    space = boot.fit.space
+    theta = np.asarray(boot.replicates.theta)[:20_000]
+    theta = np.sort(theta[np.isfinite(theta[:, 0])], axis=0)
+    tail = max(int(len(theta) * (1 - level) / 2), 5)
+    if len(theta) < 10 * tail or np.asarray(boot.flat).any():
+        return []
+    for j in space.free:
+        values = theta[tail:-tail, j]
+        stride = max(len(values) // 100, 1)  # a few stragglers do not bridge a gap
+        gaps = values[stride:] - values[:-stride]
+        cut = int(gaps.argmax())
+        if gaps[cut] > 0.25 * np.ptp(values) > 0:
+            below, above = np.split(theta[:, j], [tail + cut + (stride + 1) // 2])
+            return [
+                f"Competing minima: {len(below) / len(theta):.0%} of the replicates have "
+                f"{space.labels[j]} near {np.median(below):.4g} and the rest near "
+                f"{np.median(above):.4g}, and the interval spans both. Rule one out with narrower "
+                "bounds, or measure where the two predict differently."
+            ]
+    return []
+
+
+def _failed_replicates(boot: Resampled) -> list[str]:
+    converged = np.asarray(boot.replicates.converged)
+    if converged.all():
+        return []
+    lost = int(np.isnan(np.asarray(boot.replicates.theta)[:, 0]).sum())
+    return [
+        f"{np.sum(~converged)} of {len(converged)} replicates failed to converge. Intervals leave "
+        f"out the {lost} with no finite fit, and use the best theta found by the rest. If that is "
+        "more than about 1%, narrow the bounds to where the simulator behaves."
+    ]
+
+
+def _emulator_share(boot: Resampled) -> list[str]:
+    fit = boot.fit
+    if fit.model.uncertainty is None:
+        return []
+    field, emulator = variance_by_source(boot)[:, fit.space.free]
+    if not (varies := field + emulator > 0).any():
+        return []
+    shares = emulator[varies] / (field + emulator)[varies]
+    each = zip(free_labels(fit, varies), shares, strict=True)
+    advice = "More simulator runs would help more than more measurements."
+    if shares.mean() < 0.5:
+        advice = "More measurements would help more than more simulator runs."
+    return [
+        "The emulator's share of the uncertainty (variance) is "
+        f"{listing(f'{share:.0%} for {label}' for label, share in each)}. {advice}"
+    ]
+
+
+def _discrepancy_test(boot: Resampled) -> list[str]:
+    if (choice := choose_test(boot.fit)) is None:
+        return []
+    p = float(p_value(boot.fit, choice, boot.scheme.noise == "wild", boot.key))
+    test = f"The bootstrap test of no discrepancy gives p-value = {p:.3f}"
+    if p > 0.05:
+        return [f"{test}: these data do not show the simulator to be wrong at its best theta."]
+    cure = "Predict with simulator + discrepancy, and plot the discrepancy to see where."
+    if boot.fit.discrepancy is None:
+        cure = "Leave discrepancy= at its default to estimate it."
+    return [
+        f"{test}: the simulator is wrong by more than the noise, even at its best theta. {cure}"
+    ]

@@ -1,0 +1,133 @@
+"""Findings about a point fit."""
+
+import jax
+import numpy as np
+
+from .._checks import USE_FLOAT64, listing, quoted
+from .._fitting.fit import Fit
+from .._fitting.geometry import Geometry, geometry
+from .._runtime.arrays import Values, epsilon, float_type
+from .emulator import emulator_findings
+
+
+def doubts(fit: Fit) -> list[str]:
+    """The findings that `calibrate` also raises as warnings."""
+    return [*_convergence(fit), *_resolution(fit), *_dominant_output(fit), *_outside_runs(fit)]
+
+
+def fit_findings(fit: Fit) -> list[str]:
+    shape = shape_of(fit)
+    return [*shared_findings(fit, shape), *rival_findings(fit, shape)]
+
+
+def shape_of(fit: Fit) -> Geometry:
+    none = np.zeros((), float_type())
+    shape = geometry(fit.estimate, fit.field, fit.space, fit.noise, none)
+    return jax.device_get(shape)
+
+
+def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
+    notes = emulator_findings(fit.model.uncertainty.source) if fit.model.uncertainty else []
+    return [*notes, *fit.notes, *doubts(fit), *_flat(fit, shape), *_on_bounds(fit, shape)]
+
+
+def free_labels(fit: Fit, flags: Values) -> list[str]:
+    return [fit.space.labels[j] for j in fit.space.free[flags]]
+
+
+def _convergence(fit: Fit) -> list[str]:
+    if fit.estimate.converged:
+        return []
+    cure = "Give an init= nearer the answer, or narrower bounds."
+    if fit.optimizer is not None:
+        cure = "Change the optimizer's learning rate, or leave optimizer= out."
+    return [f"The optimiser did not converge, so theta may not be the best fit. {cure}"]
+
+
+def _resolution(fit: Fit) -> list[str]:
+    size = np.abs(np.asarray(fit.field.y)).max(axis=0)
+    residual = np.abs(np.asarray(fit.estimate.residual)).mean(axis=0)
+    if float_type() != np.float32 or not np.any(residual < 100 * epsilon() * size):
+        return []
+    return [
+        "float32 cannot resolve the residuals: they are within a hundred rounding errors of y, "
+        f"so the noise level and intervals reflect rounding. {USE_FLOAT64}"
+    ]
+
+
+def _dominant_output(fit: Fit) -> list[str]:
+    field = fit.field
+    if field.y.shape[1] == 1:
+        return []
+    noise = np.asarray(fit.noise.sd, float) * np.asarray(field.sigma) / float(fit.estimate.scale)
+    weights = np.asarray(field.weights)
+    losses = np.sum(weights * noise**2, axis=0)
+    exact = losses.sum() <= noise.size * (100 * epsilon()) ** 2
+    if exact or np.count_nonzero(weights.sum(axis=0)) < 2 or losses.max() < 0.98 * losses.sum():
+        return []
+    return [
+        f"Output {field.output_names[losses.argmax()]!r} dominates the loss "
+        f"({losses.max() / losses.sum():.1%} of it), so the others hardly count. Pass sigma= "
+        "with each output's noise level."
+    ]
+
+
+def _outside_runs(fit: Fit) -> list[str]:
+    if (model := fit.model.uncertainty) is None:
+        return []
+    runs, findings = model.source.runs, []
+    if names := runs.layout.outside(model.x, runs.x):
+        findings.append(
+            f"The field inputs go outside the range of the emulator's runs in {quoted(names)}, "
+            "so the emulator extrapolates. Add runs that cover them."
+        )
+    bounds = np.stack([fit.space.lower, fit.space.upper])[:, list(model.positions)]
+    if names := runs.theta_layout.outside(bounds, runs.theta):
+        findings.append(
+            f"The bounds go outside the range of the emulator's runs in {quoted(names)}, so the "
+            "emulator extrapolates. Narrow the bounds, or add runs that cover them."
+        )
+    return findings
+
+
+def _on_bounds(fit: Fit, shape: Geometry) -> list[str]:
+    space, theta = fit.space, np.asarray(fit.estimate.theta)
+    ends = [
+        f"{space.labels[j]} is on its {side} bound ({theta[j]:.6g})"
+        for j in space.free[~shape.flat]
+        for side, bound in (("lower", space.lower), ("upper", space.upper))
+        if theta[j] == np.asarray(bound)[j]
+    ]
+    if not ends:
+        return []
+    return [
+        f"The estimate of {listing(ends)}: the data would go further. Widen the bounds if that "
+        "is physical. If not, the simulator is making up for something that it lacks."
+    ]
+
+
+def _flat(fit: Fit, shape: Geometry) -> list[str]:
+    if not (labels := free_labels(fit, shape.flat)):
+        return []
+    cause = "separate them" if len(labels) > 1 else "determine it"
+    return [
+        f"Unidentified: {listing(labels)}. The loss is flat along a direction, so the data cannot "
+        f"{cause}. Fix a parameter by giving it a number in bounds, or measure something that "
+        "responds to it."
+    ]
+
+
+def _describe(fit: Fit, point: Values) -> str:
+    theta, space = np.asarray(fit.space.theta(point)), fit.space
+    return listing((f"{space.labels[j]} = {theta[j]:.4g}" for j in space.free), most=6)
+
+
+def rival_findings(fit: Fit, shape: Geometry) -> list[str]:
+    close = np.flatnonzero(shape.distinct & (shape.margins < 2))[1:]
+    if not len(close) or shape.flat.any():
+        return []
+    return [
+        f"Competing minima: {_describe(fit, np.asarray(fit.estimate.minima.points)[close[0]])} "
+        "fits about as well as the estimate. Rule one out with narrower bounds, or measure where "
+        "the two predict differently."
+    ]

@@ -1,0 +1,98 @@
+"""What the summary of each result holds."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing
+from .._fitting.emulator import cross_validate
+from .._fitting.fit import Fit
+from .._resampling.resampled import Resampled, theta_limits
+from .._runtime.arrays import is_traced
+from .._simulators.emulated import Emulation
+from .bootstrap import bootstrap_findings
+from .emulator import emulator_findings
+from .fit import fit_findings
+from .text import Summary, Table
+
+
+def _check_single(result: Any, is_batch: bool) -> None:
+    if is_traced(result) or is_batch:
+        raise ValueError(
+            "summary() needs one finished result. Call it outside jit and vmap, and take one "
+            "result from a batch with jax.tree.map(lambda leaf: leaf[i], results)."
+        )
+
+
+def _fit_facts(fit: Fit) -> list[str]:
+    field, noise, space = fit.field, fit.noise, fit.space
+    levels = [f"{sd:.4g}" for sd in np.asarray(noise.sd)]
+    if len(levels) > 1:
+        levels = [f"{sd} ({name})" for sd, name in zip(levels, field.output_names, strict=True)]
+    source = "repeated measurements" if np.all(noise.from_repeats) else "the residuals"
+    smoother = "none" if fit.discrepancy is None else type(fit.smoother).__name__
+    fixed = [label for label, s in zip(space.labels, space.scales, strict=True) if s == "fixed"]
+    return [
+        f"Noise sd {listing(levels)}, from {source}. Loss {float(fit.estimate.loss):.4g}. "
+        f"Discrepancy: {smoother}." + f" Fixed: {listing(fixed)}." * bool(fixed),
+        "Theta is the value that fits best. Where the simulator is wrong, that is not the "
+        "physical value.",
+    ]
+
+
+def _fit_title(fit: Fit) -> str:
+    kind = "an emulator" if fit.model.uncertainty else "a simulator"
+    return f"Calibration of {kind} to {fit.field.y.size:,} observations"
+
+
+def _estimates(fit: Fit) -> Table:
+    return {"parameter": fit.space.labels, "estimate": np.asarray(fit.estimate.theta).tolist()}
+
+
+def summarise_fit(fit: Fit) -> Summary:
+    _check_single(fit, fit.estimate.theta.ndim > 1)
+    facts = [*_fit_facts(fit), "For intervals, call jaxcal.bootstrap(fit)."]
+    return Summary(_fit_title(fit), _estimates(fit), facts, fit_findings(fit))
+
+
+def interval_table(boot: Resampled, level: float) -> Table:
+    lower, upper = theta_limits(boot, level).tolist()
+    theta = np.ma.masked_invalid(np.asarray(boot.replicates.theta, float))
+    errors = (theta - theta.min(axis=0)).std(axis=0, ddof=1).filled(np.nan).tolist()
+    return _estimates(boot.fit) | {"standard_error": errors, "lower": lower, "upper": upper}
+
+
+def summarise_bootstrap(boot: Resampled, level: float) -> Summary:
+    _check_single(boot, boot.replicates.theta.ndim > 2)
+    table = interval_table(boot, level)
+    title = f"{_fit_title(boot.fit)}: {100 * level:g}% intervals from {boot.count:,} replicates"
+    findings = bootstrap_findings(boot, level, np.array([table["lower"], table["upper"]]))
+    return Summary(title, table, _fit_facts(boot.fit), findings)
+
+
+def summarise_emulator(emulator: Emulation) -> Summary:
+    runs = emulator.runs
+    _check_single(emulator, runs.y.ndim > 2)
+    rows, outputs = runs.y.shape
+    checked = cross_validate(emulator)
+    spread = np.sqrt(np.mean(np.square(checked.standardised_errors).reshape(rows, -1), axis=0))
+    table = {
+        "output": list(runs.output_names),
+        "sd_of_runs": np.std(np.asarray(runs.y, float), axis=0).tolist(),
+        "leave-one-out_rmse": np.ravel(checked.rmse).tolist(),
+        "standardised_rms": spread.tolist(),
+    }
+    facts = [
+        f"Inputs: {listing(runs.layout.names) or 'none'}. "
+        f"Parameters: {listing(runs.theta_layout.names)}."
+    ]
+    if (components := emulator.reduction.scores.shape[1]) < outputs:
+        facts.append(f"The {outputs} outputs are emulated as {components} principal components.")
+    notes = emulator_findings(emulator)
+    if np.any(np.ravel(checked.rmse) > 0.5 * np.array(table["sd_of_runs"]) + 1e-300):
+        notes.append(
+            "The leave-one-out error is more than half the spread of the runs, so intervals will "
+            "be wide. Add runs, or try another model."
+        )
+    title = f"{type(emulator.smoother).__name__} emulator of {rows:,} runs"
+    return Summary(title, table, facts, notes)

@@ -1,0 +1,1 @@
+"""The steps of the method: the emulator, theta, the discrepancy and the noise."""

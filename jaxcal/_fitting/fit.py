@@ -1,0 +1,100 @@
+"""The whole fit: theta, then the discrepancy and the noise in what it leaves."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import UInt32
+
+from .._checks import rows_text
+from .._data.field import Field
+from .._data.parameters import Space
+from .._optimize.stock import Stock
+from .._runtime.arrays import Values, known
+from .._runtime.compile import compile_ahead
+from .._simulators.interface import Model, Witness
+from .._smoothers.fit import check_size, fit_surface
+from .._smoothers.kernel import Choice
+from .._smoothers.options import Smoother, choose_form
+from .._smoothers.surface import Sample, Surface
+from .estimate import Estimate, estimate
+from .noise import Noise, estimate_noise
+
+
+class Fit(eqx.Module):
+    model: Model  # the simulator on the field design
+    witness: Witness
+    field: Field
+    space: Space
+    estimate: Estimate
+    discrepancy: Surface | None
+    noise: Noise
+    smoother: Smoother | None = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+    optimizer: Stock | None = eqx.field(static=True, default=None)
+
+
+def choose_discrepancy(
+    smoother: Smoother | None, field: Field, space: Space
+) -> tuple[Choice | None, list[str]]:
+    if smoother is None or not field.has_inputs:
+        return None, []
+    rows, outputs = field.y.shape
+    spare = rows - -(-len(space.free) // outputs)
+    too_few = f"{rows} rows are too few for the full {type(smoother).__name__}, so the discrepancy"
+    if spare < 4:
+        return None, [f"{too_few} steps down to none. Add measurements to estimate it."]
+    choice, cuts = choose_form(
+        smoother, field.layout.level_counts, rows, spare, is_discrepancy=True
+    )
+    check_size(choice, field.y.shape)
+    note = (
+        f"{too_few} steps down: it leaves out {' and '.join(cuts)}. Add measurements to restore it."
+    )
+    return choice, [note] * bool(cuts)
+
+
+def fit_model(
+    model: Model,
+    field: Field,
+    space: Space,
+    smoother: Smoother | None,
+    optimizer: Stock | None,
+    starts: int,
+    key: UInt32[Values, "2"],
+) -> Fit:
+    choice, notes = choose_discrepancy(smoother, field, space)
+
+    def search() -> tuple[Estimate, Witness]:
+        return estimate(model, space, field, starts, optimizer, key)
+
+    compile_ahead(lambda: _explain(search()[0], field, choice, key), (model, space, field, key))
+    found, witness = model.raising(search)
+    if (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0]):
+        raise _nowhere_finite(witness, field)
+    surface, noise = _explain(found, field, choice, key)
+    return Fit(
+        model, witness, field, space, found, surface, noise, smoother, tuple(notes), optimizer
+    )
+
+
+def _explain(
+    found: Estimate, field: Field, choice: Choice | None, key: UInt32[Values, "2"]
+) -> tuple[Surface | None, Noise]:
+    """Split the residuals into discrepancy and noise."""
+    surface = parts = None
+    if choice is not None:
+        sample = Sample(field.x, found.residual, field.sigma, field.order)
+        surface, smoothed = fit_surface(choice, sample, found.jacobian, key)
+        parts = (smoothed.leftover, smoothed.noise_left, smoothed.extra)
+    return surface, estimate_noise(field, found.jacobian, found.residual, parts)
+
+
+def _nowhere_finite(witness: Witness, field: Field) -> ValueError:
+    theta, outputs = jax.device_get(witness)
+    bad = ~np.isfinite(outputs).reshape(field.y.shape)
+    where = f" in {rows_text(bad)}" if bad.any() else ", or too large to square,"
+    return ValueError(
+        f"The simulator is NaN or infinite everywhere it was tried: for example{where} at "
+        f"theta = {theta[0]}. Check it at those rows of x, narrow the bounds, or give "
+        "an init= where it works."
+    )

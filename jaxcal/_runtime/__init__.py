@@ -1,0 +1,1 @@
+"""Compiling, batching, threads, precision and factorisations: all that knows about devices."""

@@ -1,0 +1,111 @@
+"""Matrix factorisations that are safe under `vmap`, with derivatives that are matrix products.
+
+On a CPU a batch is a loop of single calls, for the reason that `unblock` gives.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .arrays import epsilon, exact_products
+
+
+def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    looped = sequential_vmap(function)
+
+    @functools.wraps(function)
+    def call(matrix: Array) -> Any:
+        return (looped if jax.default_backend() == "cpu" else function)(matrix)
+
+    return call
+
+
+def _invert_lower(lower: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+def _whitener_change(value: Float[Array, "r r"], whitened: Float[Array, "r r"]) -> Array:
+    """How W moves when W C Wᵀ moves by the symmetric matrix `whitened`."""
+    return -(jnp.tril(whitened, -1) + jnp.diag(jnp.diagonal(whitened)) / 2) @ value
+
+
+@_one_at_a_time
+def cholesky(matrix: Float[Array, "r r"]) -> tuple[Array, Array]:
+    """The lower factor and its inverse, without derivatives."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lower, _invert_lower(lower)
+
+
+@jax.custom_jvp
+def whitener(matrix: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """The inverse W of the Cholesky factor of C, so that W C Wᵀ = I and C⁻¹ = Wᵀ W."""
+    return cholesky(matrix)[1]
+
+
+@whitener.defjvp
+@exact_products
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = whitener(*primals)
+    return value, _whitener_change(value, value @ tangents[0] @ value.T)
+
+
+@jax.custom_jvp
+@_one_at_a_time
+def column_whitener(matrix: Float[Array, "n r"]) -> Float[Array, "r r"]:
+    """`whitener(matrix.T @ matrix)` up to signs, by QR, which does not square the condition."""
+    return _invert_lower(jnp.linalg.qr(matrix, mode="r").T)
+
+
+@column_whitener.defjvp
+@exact_products
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = column_whitener(*primals)
+    half = (primals[0] @ value.T).T @ (tangents[0] @ value.T)
+    return value, _whitener_change(value, half + half.T)
+
+
+@_one_at_a_time
+def svd(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
+    """The thin decomposition, without derivatives. LAPACK may not return from a NaN."""
+    left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), False)
+    return left, values, right
+
+
+@jax.custom_jvp
+@_one_at_a_time
+def eigh(matrix: Float[Array, "r r"]) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors. Vectors whose values tie get no derivative."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@eigh.defjvp
+@exact_products
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    change, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
+    apart = jnp.abs(gaps) > 16 * epsilon() * jnp.max(jnp.abs(values))
+    rates = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(change), vectors @ (rates * change))
+
+
+@jax.custom_jvp
+@exact_products
+def pseudo_inverse(matrix: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """Of a symmetric matrix whose null space does not move."""
+    values, vectors = eigh(matrix)
+    kept = jnp.abs(values) > 16 * epsilon() * jnp.max(jnp.abs(values))
+    return (vectors * jnp.where(kept, 1 / values, 0)) @ vectors.T
+
+
+@pseudo_inverse.defjvp
+@exact_products
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = pseudo_inverse(*primals)
+    return value, -value @ tangents[0] @ value

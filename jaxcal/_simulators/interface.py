@@ -1,0 +1,110 @@
+"""What the rest of jaxcal knows of a simulator, whatever its kind."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._data.field import Field
+from .._data.parameters import Space
+from .._optimize.least_squares import Curve
+from .._runtime.arrays import Values
+
+Result = TypeVar("Result")
+
+
+@dataclass(eq=False)
+class Calls:
+    """What happened in Python while compiled code ran."""
+
+    made: int = 0
+    error: Exception | None = None  # the first
+
+
+class Witness(NamedTuple):
+    """Outputs that the simulator gave on the field design."""
+
+    theta: Float[Values, "k d"]
+    outputs: Float[Values, "k n q"]  # NaN where they are not to be compared
+
+
+class Model(eqx.Module):
+    """A simulator on one design: a function of theta alone, which holds all its constants."""
+
+    @abc.abstractmethod
+    def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "n q"]:
+        """Evaluate, allowing every derivative."""
+
+    @abc.abstractmethod
+    def curve(self, space: Space, exact: bool = True) -> Curve:
+        """The optimiser's view. Unless `exact`, differences replace reverse mode, which is slow."""
+
+    def jacobian(self, space: Space, point: Float[Array, " free"]) -> Float[Array, "free nq"]:
+        """In the optimiser's coordinates, and with derivatives of its own where possible."""
+        return jax.jacfwd(lambda p: self(space.theta(p)).ravel())(point).T
+
+    def lane_cost(self, size: int, parameters: int) -> int:
+        """The values held in memory by one start or replicate."""
+        return 4 * size * (parameters + 1)
+
+    def window(self, first: int, rows: int) -> Callable[[Array], Array]:
+        """The same for some of the rows. A function still gets its whole design."""
+        return _Window(self, np.int32(first), rows)
+
+    def watch(self, run: Callable[[], Result]) -> tuple[Result, Calls]:
+        """Run compiled code that calls this model."""
+        return run(), Calls(made=self.calls_python)
+
+    def raising(self, run: Callable[[], Result]) -> Result:
+        result, calls = self.watch(run)
+        if calls.error is not None:
+            raise calls.error
+        return result
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether its outputs come from code that may have changed since the fit."""
+        return False
+
+    @property
+    def thread_safe(self) -> bool:
+        return True
+
+    @property
+    def hides_emulator(self) -> bool:
+        """Whether it calls an emulator whose error cannot be resampled."""
+        return False
+
+    @property
+    def uncertainty(self) -> Any:
+        """The `EmulatedModel` whose error replicates must draw, or None for an exact model."""
+        return None
+
+
+class _Window(eqx.Module):
+    model: Model
+    first: Int[Values, ""]
+    rows: int = eqx.field(static=True)
+
+    def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "rows q"]:
+        return jax.lax.dynamic_slice_in_dim(self.model(theta), self.first, self.rows)
+
+
+class Simulator(eqx.Module):
+    """What makes a `Model` for each design. `x` is always in the user's own form."""
+
+    def complete_bounds(self, bounds: Any) -> Any:
+        return bounds
+
+    @abc.abstractmethod
+    def bind(self, field: Field, space: Space, x: Any) -> tuple["Simulator", Model]:
+        """The simulator as it is now, and its model on the field design."""
+
+    @abc.abstractmethod
+    def move(self, model: Model, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:
+        """The model that `bind` gave, on a new design whose matrix is `inputs`."""

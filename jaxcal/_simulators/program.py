@@ -1,0 +1,84 @@
+"""A simulator's trace as a value: two are equal when they compute the same thing."""
+
+import dataclasses
+import functools
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import jax.core
+from jax.extend.core import Jaxpr
+from jaxtyping import Array
+
+from .._runtime.arrays import is_traced
+from .._runtime.traces import checksum, equations, lowered_text
+from .derivatives import Mode, detect_mode
+from .tracing import Recipe, Trace, trace
+from .witness import CHANGED
+
+# An emulator names its operations so, to be recognised inside a user's function.
+EMULATOR_SCOPE = "jaxcal_emulator"
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Compiled code is looked up by these fields, and gets the constants as arguments."""
+
+    digest: str  # of the values
+    rules: str  # of the derivatives, where the values do not settle them
+    callbacks: tuple[Any, ...]
+    mode: Mode
+    factorises: bool
+    thread_safe: bool
+    calls_emulator: bool
+    recipe: Recipe = dataclasses.field(compare=False, repr=False)
+
+    @functools.cached_property
+    def jaxpr(self) -> Jaxpr:
+        """A trace cannot be pickled, so a copy traces the function again when it first needs to."""
+        again = trace(self.recipe)
+        if checksum(again.text) != self.digest:
+            raise ValueError(f"{CHANGED} A pickle also needs the same JAX, device and precision.")
+        return again.jaxpr
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "jaxpr"}
+        return state | {"callbacks": tuple(uuid.uuid4() for _ in self.callbacks)}
+
+    def run(self, values: Sequence[Any]) -> Array:
+        return _run(self.jaxpr, values)
+
+
+def _run(jaxpr: Jaxpr, values: Sequence[Any]) -> Array:
+    count = len(values) - len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count])[0]
+
+
+def _is_users(callback: Any) -> bool:
+    """Equinox's, as in every diffrax solve, are new in each trace and only raise errors."""
+    module = getattr(getattr(callback, "callback_func", callback), "__module__", None)
+    return callback is not None and not str(module).startswith("equinox.")
+
+
+def analyse(traced: Trace) -> Program:
+    recipe, jaxpr, _, text = traced
+    steps, rules = list(equations(jaxpr)), ""
+    shapes = [*recipe.shapes, *(variable.aval for variable in jaxpr.constvars)]
+    mode, derivative = detect_mode(functools.partial(_run, jaxpr), shapes)
+    names = {step.primitive.name for step in steps}
+    if derivative and any(name.startswith(("custom_", "stop_gradient")) for name in names):
+        rules = lowered_text(derivative.jaxpr, derivative.consts)
+        rules += str(uuid.uuid4()) if is_traced(derivative.consts) else ""
+    program = Program(
+        digest=checksum(text),
+        rules=checksum(rules, derivative.consts if derivative and rules else ()),
+        callbacks=tuple(filter(_is_users, (step.params.get("callback") for step in steps))),
+        mode=mode,
+        factorises="@lapack_" in text + rules,
+        # Python callbacks may not be, and an FFT blocks XLA's threads.
+        thread_safe=not any(name == "fft" or name.endswith("callback") for name in names),
+        calls_emulator=any(EMULATOR_SCOPE in str(step.source_info.name_stack) for step in steps),
+        recipe=recipe,
+    )
+    vars(program)["jaxpr"] = jaxpr
+    return program

@@ -1,0 +1,59 @@
+"""What a saved fit keeps of its simulator: an emulator whole, and of a function some outputs."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from .._data.parameters import Space
+from .._runtime.arrays import Values
+from .emulated import Emulation
+from .interface import Model, Witness
+from .kinds import as_simulator
+from .witness import check_unchanged, departure, observe
+
+
+def stand_in(model: Model, witness: Witness, space: Space) -> Emulation | Witness:
+    if model.uncertainty is not None:
+        return model.uncertainty.source
+    theta, lower, upper = (
+        np.asarray(witness.theta),
+        np.asarray(space.lower),
+        np.asarray(space.upper),
+    )
+    step = np.asarray(space.size()) * np.linspace(0.02, 0.05, len(lower))
+    other = np.clip(np.where(theta + step > upper, theta - step, theta + step), lower, upper)
+    other = other.astype(theta.dtype)
+    # A function that has changed must not vouch for the fit, and must not stop it being saved.
+    with contextlib.suppress(ValueError):
+        check_unchanged(model, witness)
+        return Witness(*map(np.concatenate, zip(witness, observe(model, other), strict=True)))
+    return witness
+
+
+def restore(stored: Emulation | Witness | None, given: Any, path: str) -> Any:
+    """The simulator of a loaded result."""
+    if not isinstance(stored, Witness):
+        if given is not None and not isinstance(given, Emulation):
+            raise ValueError(
+                f"simulator was given, but {path} holds its own emulator. Leave it out."
+            )
+        return stored
+    if given is None:
+        raise ValueError(
+            f"simulator is missing: {path} was calibrated with a function, which is not stored. "
+            "Pass the same function again, as load(path, simulator=f) or with --simulator."
+        )
+    return as_simulator(given)
+
+
+def confirm(model: Model, stored: Emulation | Witness, theta: Values, precision: str) -> Witness:
+    """Check the model against stored outputs, and take new ones in today's precision."""
+    witness = model.raising(lambda: observe(model, np.asarray(theta)[None]))
+    rounding = float(np.finfo(precision).eps)
+    if isinstance(stored, Witness) and (gap := departure(model, stored, rounding)):
+        raise ValueError(
+            "simulator is not the one that was saved: its outputs differ from the stored ones by "
+            f"up to {gap:.3g}. Pass the original, or calibrate again with this one."
+        )
+    return witness

@@ -1,0 +1,67 @@
+"""How a user's function is called, and the checks on what it returns."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import quoted
+from .._data.field import Field
+from .._data.inputs import Layout
+from .._data.parameters import Space
+from .._runtime.arrays import Values, namespace
+
+
+class Signature(NamedTuple):
+    """All that a call depends on, besides the function and the numbers in x and theta."""
+
+    layout: Layout
+    names: tuple[Any, ...] | None
+    parameters: int
+    outputs: tuple[Any, ...] | None
+    shape: tuple[int, int]
+    codes: bytes | None = None  # of the factors, which reach the function as NumPy labels
+
+    @staticmethod
+    def of(field: Field, space: Space, x: Any) -> "Signature":
+        plain = Signature(field.layout, space.names, len(space.scales), field.outputs, field.shape)
+        return plain.on(x, field.shape[0])
+
+    def on(self, x: Any, rows: int) -> "Signature":
+        codes = self.layout.factor_codes(x)
+        content = None if codes is None else codes.astype(float).tobytes()
+        return self._replace(shape=(rows, self.shape[1]), codes=content)
+
+    def inputs(self, x: Float[Values, "n p"]) -> Any:
+        codes = None if self.codes is None else np.frombuffer(self.codes).reshape(x.shape)
+        return self.layout.decode(x, codes)
+
+    def by_name(self, output: Any) -> Any:
+        """Put a dict of outputs in the order of y's columns."""
+        if output is None:
+            raise TypeError("The simulator returned None. Make it return its outputs.")
+        if not isinstance(output, Mapping):
+            return output
+        if (names := self.outputs) is None or not set(names) <= set(output):
+            raise ValueError(
+                f"The simulator returned the named outputs {quoted(output)}, but y's columns are "
+                f"{quoted(names) if names else 'unnamed'}. Use the same names, or return an array."
+            )
+        return namespace(output).stack([output[name] for name in names], axis=-1)
+
+    def shaped(self, output: Values) -> Float[Values, "n q"]:
+        """Accept (n, q), or the same with an axis of length one left out. Never broadcast."""
+        rows, count = self.shape
+        allowed: list[tuple[int, ...]] = [self.shape]
+        if rows == 1:
+            allowed += [(count,), (count, 1)] + [()] * (count == 1)
+        if count == 1:
+            allowed.append((rows,))
+        if output.shape not in allowed:
+            expected = (rows * count,) if 1 in self.shape else self.shape
+            raise ValueError(
+                f"The simulator returned shape {output.shape}, but shape {expected} is needed to "
+                "match x and y. It gets all rows of x at once, and must return one row for each."
+            )
+        return output.reshape(self.shape)

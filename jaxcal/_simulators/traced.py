@@ -1,0 +1,107 @@
+"""A function that JAX can trace, held so that a finished fit does not follow later changes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from .._data.field import Field
+from .._data.parameters import Space
+from .._runtime.arrays import Values, in_trace, is_traced
+from .._runtime.compile import PROGRAMS_KEPT
+from .._runtime.traces import checksum, owned
+from .derivatives import Mode
+from .function import FunctionModel
+from .interface import Model, Simulator, Witness
+from .program import Program, analyse
+from .signature import Signature
+from .tracing import Recipe, Skeleton, Trace, trace
+from .witness import CHANGED, departure
+
+
+class TracedModel(FunctionModel):
+    program: Program = eqx.field(static=True)
+
+    def run(self, values: Sequence[Any]) -> Float[Array, "n q"]:
+        return self.program.run(values)
+
+    @property
+    def mode(self) -> Mode:
+        return self.program.mode
+
+    @property
+    def factorises(self) -> bool:
+        return self.program.factorises
+
+    @property
+    def calls_python(self) -> bool:
+        return bool(self.program.callbacks)
+
+    @property
+    def thread_safe(self) -> bool:
+        return self.program.thread_safe
+
+    @property
+    def hides_emulator(self) -> bool:
+        return self.program.calls_emulator
+
+
+@dataclasses.dataclass(frozen=True)
+class _Past:
+    """What the function was when it was calibrated."""
+
+    signature: Signature
+    stamp: str  # of its trace on the field design, constants included
+    # Its traces on other designs, each made while it was still the same.
+    moves: dict[Signature, Any] = dataclasses.field(default_factory=dict, compare=False)
+
+
+class Traced(Simulator):
+    """A function or module as a pytree whose leaves are all arrays, so `jit` can return it."""
+
+    arrays: list[Any]
+    skeleton: Skeleton = eqx.field(static=True)
+    past: _Past | None = eqx.field(static=True, default=None)
+
+    def _trace(self, signature: Signature) -> Trace:
+        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.arrays)
+        return trace(Recipe(self.skeleton, shapes, signature))
+
+    def _model(self, program: Program, constants: list[Any], x: Values, space: Space) -> Model:
+        return TracedModel([x, *self.arrays, *constants], space, program)
+
+    def bind(self, field: Field, space: Space, x: Any) -> tuple[Simulator, Model]:
+        now = self._trace(signature := Signature.of(field, space, x))
+        past = _Past(signature, checksum(now.text, now.constants))
+        model = self._model(analyse(now), now.constants, field.x[: field.shape[0]], space)
+        return dataclasses.replace(self, past=past), model
+
+    def move(self, model: Any, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:
+        assert self.past is not None
+        signature, moves = self.past.signature.on(x, len(inputs)), self.past.moves
+        if signature == self.past.signature:
+            return dataclasses.replace(model, arrays=[inputs, *model.arrays[1:]])
+        if (moved := moves.get(signature)) is None:
+            self._check(self.past, model, witness)
+            now = self._trace(signature)
+            moved = analyse(now), now.constants
+            if not is_traced(now.constants) and len(moves) < PROGRAMS_KEPT:
+                moves[signature] = moved
+        return self._model(moved[0], moved[1], inputs, model.space)
+
+    def _check(self, past: _Past, model: FunctionModel, witness: Witness) -> None:
+        now = self._trace(past.signature)
+        if checksum(now.text, now.constants) == past.stamp:
+            return
+        # Another precision or device changes the trace too, so the outputs decide.
+        today = self._model(analyse(now), now.constants, model.arrays[0], model.space)
+        if in_trace(today, witness) or departure(today, witness):
+            raise ValueError(CHANGED)
+
+
+def hold(simulator: Any) -> Traced:
+    arrays = [owned(leaf) for leaf in jax.tree.leaves(simulator) if eqx.is_array(leaf)]
+    return Traced(arrays, Skeleton(simulator))

@@ -1,0 +1,128 @@
+"""Trace a user's function on one design, or say why that cannot be done."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+from jaxtyping import Array
+
+from .._checks import quoted
+from .._data.parameters import structure
+from .._runtime.arrays import exact_products, float_type
+from .._runtime.traces import lowered_text, trace_afresh
+from .signature import Signature
+
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class UntraceableError(TypeError):
+    """The simulator needs `black_box`."""
+
+
+class Skeleton:
+    """A function or module without its arrays."""
+
+    def __init__(self, simulator: Any) -> None:
+        leaves, self.tree = jax.tree.flatten(simulator)
+        self.rest = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    def rebuild(self, arrays: Any) -> Any:
+        arrays = iter(arrays)
+        return self.tree.unflatten([next(arrays) if leaf is None else leaf for leaf in self.rest])
+
+    def __hash__(self) -> int:
+        return hash(self.tree)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Skeleton) or self.tree != other.tree:
+            return False
+        pairs = zip(self.rest, other.rest, strict=True)
+        return all(a is b or (isinstance(a, Hashable) and (a == b) is True) for a, b in pairs)
+
+
+class Recipe(NamedTuple):
+    skeleton: Skeleton
+    held: tuple[jax.ShapeDtypeStruct, ...]  # the arrays that the skeleton lacks
+    signature: Signature
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of theta, x and the held arrays."""
+        signature = self.signature
+        own = (signature.parameters,), (signature.shape[0], len(signature.layout.names))
+        return [*(jax.ShapeDtypeStruct(shape, float_type()) for shape in own), *self.held]
+
+
+class Trace(NamedTuple):
+    recipe: Recipe
+    jaxpr: Jaxpr
+    constants: list[Any]  # what the function closes over
+    text: str
+
+
+def trace(recipe: Recipe) -> Trace:
+    signature, names = recipe.signature, recipe.signature.names
+
+    @exact_products
+    def call(theta: Array, x: Array, *arrays: Array) -> Array:
+        simulator = recipe.skeleton.rebuild(arrays)
+        output = signature.by_name(simulator(signature.inputs(x), structure(theta, names)))
+        output = jnp.asarray(output)
+        if jnp.iscomplexobj(output):
+            raise TypeError("The simulator returned complex numbers. Return real outputs.")
+        return signature.shaped(output).astype(float_type())
+
+    try:
+        jaxpr, constants = trace_afresh(call, *recipe.shapes)
+    except KeyError as error:
+        raise ValueError(
+            f"The simulator asked for {error}, but bounds names {quoted(names or ()) or 'nothing'} "
+            f"and x has {quoted(signature.layout.names) or 'no columns'}. Make the names match."
+        ) from error
+    except (TypeError, IndexError, ValueError, AttributeError) as error:
+        if (explained := _explain(error)) is None:
+            raise
+        raise explained from error
+    if names is None:
+        _check_indices(jaxpr, signature.parameters)
+    return Trace(recipe, jaxpr, constants, lowered_text(jaxpr, constants))
+
+
+def _explain(error: Exception) -> TypeError | None:
+    causes = (error, error.__cause__, error.__context__)
+    if any(isinstance(cause, UNTRACEABLE) for cause in causes) or "immutable" in str(error):
+        return UntraceableError(
+            "JAX cannot trace the simulator: it uses NumPy, SciPy or Python control flow on its "
+            "arguments. Write it with jax.numpy, wrap it in jaxcal.black_box(simulator), or run "
+            "it on a design and pass the runs to jaxcal.emulate."
+        )
+    if "string indexing" in str(error):
+        return TypeError(
+            "The simulator looks up a name in an array. Give bounds as a dict to get theta by "
+            "name, and x as a dict or data frame to get its columns by name."
+        )
+    return None
+
+
+def _check_indices(jaxpr: Any, count: int) -> None:
+    """JAX answers theta[5] with the last entry of a shorter theta, which would mislead."""
+    constant_index = {}
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "select_n":  # JAX's wrapping of negative indices
+            constant_index[id(equation.outvars[0])] = getattr(equation.invars[1], "val", 0)
+        elif equation.primitive.name == "dynamic_slice" and equation.invars[0] is jaxpr.invars[0]:
+            start = equation.invars[1]
+            index = int(getattr(start, "val", constant_index.get(id(start), 0)))
+            if index >= count:
+                raise ValueError(
+                    f"The simulator reads theta[{index}], but bounds has only {count} "
+                    "parameter(s). Give bounds one entry for each."
+                )

@@ -1,0 +1,55 @@
+"""Notice a simulator that no longer gives the outputs that it gave."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._runtime.arrays import Values, epsilon, in_trace
+from .._runtime.compile import compiled
+from .interface import Model, Witness
+
+CHANGED = (
+    "The simulator has changed since it was calibrated: something that it reads, such as a global "
+    "or a loop variable, now has another value. Restore that, or calibrate again. To keep a value "
+    "with its fit, bind it with functools.partial or hold it in an equinox.Module."
+)
+_REPEATS = 8
+
+
+@compiled
+def _outputs(model: Model, thetas: Values) -> jax.Array:
+    return jax.lax.map(model, thetas)
+
+
+def observe(model: Model, thetas: Float[Values, "k d"]) -> Witness:
+    return Witness(thetas, np.asarray(model.watch(lambda: _outputs(model, thetas))[0]))
+
+
+def departure(model: Model, witness: Witness, rounding: float = 0.0) -> float:
+    """How far the outputs are from the witness's, or zero if rounding or noise explains that."""
+    stored, finite = np.asarray(witness.outputs), np.isfinite(witness.outputs)
+    if not (usable := finite.any(axis=(1, 2))).any():
+        return 0.0
+    rounding = max(rounding, epsilon(), float(np.finfo(stored.dtype).eps))
+    stored, finite = np.where(finite, stored, 0)[usable], finite[usable]
+    allowed = 1e-6 * np.ptp(stored, axis=(0, 1)) + 1e3 * rounding * np.abs(stored).max(axis=(0, 1))
+    gaps = []
+    for _ in range(_REPEATS):
+        outputs = observe(model, np.asarray(witness.theta)[usable]).outputs
+        gaps.append(np.where(finite, outputs - stored, 0))
+        if np.all(np.abs(gaps[-1]) <= allowed):
+            return 0.0
+        if len(gaps) == 2 and np.array_equal(*gaps, equal_nan=True):
+            break
+    # A Monte Carlo simulator misses its old outputs by about as much as it misses its new ones.
+    noise = np.sqrt(np.var(gaps, axis=0, ddof=1).mean(axis=(0, 1)))
+    miss = np.sqrt(np.mean(np.mean(gaps, axis=0) ** 2, axis=(0, 1)))
+    is_noise = noise.any() and np.all(miss <= 6 * noise + allowed)
+    return 0.0 if is_noise else float(np.nan_to_num(np.abs(gaps), nan=np.inf).max())
+
+
+def check_unchanged(model: Model, witness: Witness) -> None:
+    """Refuse Python code that has changed. Under a trace, or in a batch, nothing can be checked."""
+    checkable = model.calls_python and not in_trace(model, witness) and witness.theta.ndim == 2
+    if checkable and departure(model, witness):
+        raise ValueError(CHANGED)

@@ -1,0 +1,1 @@
+"""The file format, which docs/files.md describes."""

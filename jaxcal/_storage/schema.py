@@ -1,0 +1,113 @@
+"""Version 3 of the format: each key of the manifest, and the field of a record that it fills.
+
+The keys are fixed for good. When a record's field is renamed, only `fields=` changes here. A new
+key is `optional`, and its field has a default that gives files without it their old meaning.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data.field import Field
+from .._data.inputs import Layout
+from .._data.parameters import Space
+from .._data.runs import Runs
+from .._fitting.estimate import Estimate, Minima
+from .._fitting.fit import Fit
+from .._fitting.noise import Noise
+from .._resampling.emulator_error import EmulatorDraw, EmulatorFamily
+from .._resampling.replicate import Replicate, Scheme
+from .._resampling.resampled import Resampled
+from .._runtime.precision import Digits
+from .._simulators.emulated import Emulation, Reduction
+from .._simulators.interface import Witness
+from .._smoothers.fit import Smoothed
+from .._smoothers.gaussian_process import ProductKernel
+from .._smoothers.kernel import Choice
+from .._smoothers.options import GaussianProcess, PSpline, SplineANOVA
+from .._smoothers.splines import AnovaKernel
+from .._smoothers.surface import Basis, Surface
+
+
+class UnknownKeyError(Exception):
+    """A later release wrote something that this one would have to ignore."""
+
+
+class _Part:
+    def __init__(
+        self, make: Callable[..., Any], keys: str, optional: str = "", fields: Any = None
+    ) -> None:
+        self.make, self.required = make, set(keys.split())
+        self.fields = {key: (fields or {}).get(key, key) for key in f"{keys} {optional}".split()}
+
+
+def _unbound_fit(**parts: Any) -> Fit:
+    unbound: Any = {"model": None, "witness": None}  # they come from the simulator, on loading
+    return Fit(**unbound, **parts)
+
+
+_PARTS = {
+    "bootstrap": _Part(Resampled, "fit scheme key replicates family flat"),
+    "scheme": _Part(Scheme, "adjusted resample_design noise"),
+    "replicates": _Part(
+        Replicate, "theta converged loss noise_sd new_noise discrepancy remainder emulator"
+    ),
+    "emulator_draws": _Part(EmulatorDraw, "weights offset"),
+    "emulator_family": _Part(EmulatorFamily, "surface directions"),
+    "calibration": _Part(_unbound_fit, "field space estimate discrepancy noise smoother notes"),
+    "field": _Part(Field, "x y weights sigma order layout outputs shape"),
+    "layout": _Part(Layout, "kind names levels"),
+    "bounds": _Part(Space, "lower upper init names scales has_init"),
+    "estimate": _Part(Estimate, "theta converged loss residual jacobian scale minima"),
+    "minima": _Part(Minima, "points losses distances"),
+    "noise": _Part(Noise, "sd freedom from_repeats leftover standardised"),
+    "outputs": _Part(Witness, "theta outputs"),
+    "emulator": _Part(Emulation, "runs reduction surface smoothed smoother notes"),
+    "runs": _Part(Runs, "x theta y order layout theta_layout outputs notes"),
+    "components": _Part(Reduction, "offset scores loadings remainder"),
+    "smoothed": _Part(
+        Smoothed, "coefficients log_smoothing leftover unfitted noise_left process_sd extra"
+    ),
+    "surface": _Part(Surface, "basis coefficients remainder"),
+    "basis": _Part(Basis, "low span knots rows hyper form", fields={"form": "choice"}),
+    "form": _Part(Choice, "kernel rank criterion is_discrepancy starts smoothing"),
+    "product_kernel": _Part(ProductKernel, "levels linear family length_scale"),
+    "anova_kernel": _Part(AnovaKernel, "levels linear interactions basis_size"),
+    "gaussian_process": _Part(
+        GaussianProcess, "kernel trend length_scale nugget starts criterion rank"
+    ),
+    "spline_anova": _Part(SplineANOVA, "interactions criterion rank"),
+    "p_spline": _Part(PSpline, "basis_size interactions criterion rank"),
+    "digits": _Part(Digits, "leading rest"),
+}
+_NAMES = {part.make: name for name, part in _PARTS.items()} | {Fit: "calibration"}
+
+
+def encode(value: Any) -> Any:
+    """A record as a document: JSON values with arrays among them."""
+    if name := _NAMES.get(type(value)):
+        fields = _PARTS[name].fields
+        return {"part": name} | {key: encode(getattr(value, fields[key])) for key in fields}
+    if isinstance(value, tuple):
+        return [*map(encode, value)]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if hasattr(value, "__array__"):
+        return np.asarray(value)
+    if not isinstance(value, str | int | float | None):
+        raise TypeError(f"result has the name {value!r}, which cannot be saved. Use strings.")
+    return value
+
+
+def decode(node: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(map(decode, node))
+    if not isinstance(node, dict):
+        return node
+    if (part := _PARTS.get(node["part"])) is None:
+        raise UnknownKeyError(node["part"])
+    keys = node.keys() - {"part"}
+    if unknown := keys - part.fields.keys():
+        raise UnknownKeyError(f"{node['part']}.{min(unknown)}")
+    return part.make(**{part.fields[key]: decode(node[key]) for key in keys | part.required})
