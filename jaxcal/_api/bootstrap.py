@@ -196,7 +196,7 @@ def bootstrap(
         replicates: how many.
         key: an int or a JAX key. It gives the same replicates for any batch size or devices.
         adjusted: correct for small samples, emulator error and smoothing bias. False is the
-            paper's procedure, whose intervals can be much too narrow.
+            paper's `fboot`, or with `resample_design` its `fboot-rs`. Both can be too narrow.
         resample_design: resample the inputs too. Use it if they were drawn at random, and theta
             should be the best fit over their distribution, not just over these rows.
         noise: "iid", or "wild" if the noise level varies in a way that `sigma` does not describe.

@@ -30,7 +30,7 @@ def bootstrap_findings(boot: Resampled, level: float, limits: np.ndarray) -> lis
     findings += _emulator_share(boot) + _discrepancy_test(boot)
     if not boot.scheme.adjusted:
         findings.append(
-            "This is the paper's unadjusted bootstrap, whose intervals are too narrow with few "
+            "This is the paper's unadjusted bootstrap, whose intervals can be too narrow with few "
             "data or an emulator. Use adjusted=True for intervals to rely on."
         )
     return findings

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.core
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from .._runtime.arrays import is_traced
@@ -27,7 +27,6 @@ class Program:
     digest: str  # of the values
     rules: str  # of the derivatives, where the values do not settle them
     callbacks: tuple[Any, ...]
-    mode: Mode
     factorises: bool
     thread_safe: bool
     calls_emulator: bool
@@ -40,6 +39,10 @@ class Program:
         if checksum(again.text) != self.digest:
             raise ValueError(f"{CHANGED} A pickle also needs the same JAX, device and precision.")
         return again.jaxpr
+
+    @functools.cached_property
+    def mode(self) -> Mode:
+        return _derivative(self.recipe, self.jaxpr)[0]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "jaxpr"}
@@ -54,6 +57,11 @@ def _run(jaxpr: Jaxpr, values: Sequence[Any]) -> Array:
     return jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count])[0]
 
 
+def _derivative(recipe: Recipe, jaxpr: Jaxpr) -> tuple[Mode, ClosedJaxpr | None]:
+    shapes = [*recipe.shapes, *(variable.aval for variable in jaxpr.constvars)]
+    return detect_mode(functools.partial(_run, jaxpr), shapes)
+
+
 def _is_users(callback: Any) -> bool:
     """Equinox's, as in every diffrax solve, are new in each trace and only raise errors."""
     module = getattr(getattr(callback, "callback_func", callback), "__module__", None)
@@ -62,23 +70,24 @@ def _is_users(callback: Any) -> bool:
 
 def analyse(traced: Trace) -> Program:
     recipe, jaxpr, _, text = traced
-    steps, rules = list(equations(jaxpr)), ""
-    shapes = [*recipe.shapes, *(variable.aval for variable in jaxpr.constvars)]
-    mode, derivative = detect_mode(functools.partial(_run, jaxpr), shapes)
+    steps, rules, constants, known = list(equations(jaxpr)), "", [], {"jaxpr": jaxpr}
     names = {step.primitive.name for step in steps}
-    if derivative and any(name.startswith(("custom_", "stop_gradient")) for name in names):
-        rules = lowered_text(derivative.jaxpr, derivative.consts)
-        rules += str(uuid.uuid4()) if is_traced(derivative.consts) else ""
+    if any(name.startswith(("custom_", "stop_gradient")) for name in names):
+        mode, derivative = _derivative(recipe, jaxpr)
+        known = known | {"mode": mode}
+        if derivative is not None:
+            constants = derivative.consts
+            rules = lowered_text(derivative.jaxpr, constants)
+            rules += str(uuid.uuid4()) if is_traced(constants) else ""
     program = Program(
         digest=checksum(text),
-        rules=checksum(rules, derivative.consts if derivative and rules else ()),
+        rules=checksum(rules, constants),
         callbacks=tuple(filter(_is_users, (step.params.get("callback") for step in steps))),
-        mode=mode,
         factorises="@lapack_" in text + rules,
         # Python callbacks may not be, and an FFT blocks XLA's threads.
         thread_safe=not any(name == "fft" or name.endswith("callback") for name in names),
         calls_emulator=any(EMULATOR_SCOPE in str(step.source_info.name_stack) for step in steps),
         recipe=recipe,
     )
-    vars(program)["jaxpr"] = jaxpr
+    vars(program).update(known)
     return program
