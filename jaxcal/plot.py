@@ -232,10 +232,11 @@ def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
     """The loss across each free parameter's bounds, with the other parameters refitted."""
     point = _unpack(result)[0]
     check_unchanged(point.model, point.witness)
-    space = point.space
+    space, roughness = point.space, point.estimate.roughness
+    is_rough = roughness is not None and bool(roughness.is_rough)
     panels = _panels(ax, len(space.free))
     for index, (panel, j) in enumerate(zip(panels, space.free, strict=True)):
-        grid, losses = map(np.asarray, loss_profile(point, np.int32(index)))
+        grid, losses = map(np.asarray, loss_profile(point, np.int32(index), is_rough))
         panel.plot(grid, losses, color=_BLUE)
         panel.plot(
             point.estimate.theta[j], point.estimate.loss, "o", color=_ORANGE, label="estimate"

@@ -18,7 +18,6 @@ from .._checks import (
     warn,
 )
 from .._data.field import read_per_observation
-from .._data.parameters import structure
 from .._findings.bootstrap import bootstrap_doubts
 from .._findings.summaries import summarise_bootstrap
 from .._findings.text import Summary
@@ -140,7 +139,7 @@ class Bootstrap(Front):
         return f"Bootstrap({self._record.count} replicates of {self.fit!r})"
 
     def _structured(self, vectors: Float[Values, "*batch d"]) -> Any:
-        theta = structure(vectors, self._record.fit.space.names)
+        theta = self._record.fit.space.structure(vectors)
         if isinstance(theta, dict):  # jax.tree.map would sort the names
             return {name: jax.device_put(value) for name, value in theta.items()}
         return jax.device_put(theta)

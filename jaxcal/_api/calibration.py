@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._checks import MAX_STARTS, check_count, check_option, rows_text, warn
 from .._data.field import Field, read_field
-from .._data.parameters import Space, read_space, structure
+from .._data.parameters import Space, read_space
 from .._findings.fit import doubts
 from .._findings.summaries import summarise_fit
 from .._findings.text import Summary
@@ -32,7 +32,7 @@ class Calibration(Front):
     @property
     def theta(self) -> Any:
         """The best-fitting parameters, shaped like `bounds`. They need not be the physical ones."""
-        return structure(self._record.estimate.theta, self._record.space.names)
+        return self._record.space.structure(self._record.estimate.theta)
 
     @property
     def loss(self) -> Float[Array, ""]:
@@ -115,12 +115,14 @@ def calibrate(
             String and categorical columns are factors.
         y: the measurements, (n,) or (n, q).
         bounds: for each parameter `(lower, upper)`, `log_bounds(lower, upper)` or a number that
-            fixes it, in a dict by name or in a sequence. An emulator's default to its runs' range.
+            fixes it, in a dict by name or in a sequence. In a dict, the ends may be arrays.
+            An emulator's default to its runs' range.
         init: a starting value, shaped like theta. Needed where a bound is missing or infinite.
         weights: the weight of each row, output or observation in the loss.
         sigma: the relative noise level of each. Without `weights` it implies weights 1/sigma².
         discrepancy: the smoother of the residuals, or None for plain least squares.
-        optimizer: any optax transformation. The default is a bounded Levenberg-Marquardt.
+        optimizer: an optax transformation that needs only values and gradients.
+            The default is a bounded Levenberg-Marquardt.
         starts: how many local searches to run. The default grows with the number of parameters,
             and is one if none is bounded.
         key: shifts the starting points.

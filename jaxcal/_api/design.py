@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._checks import check_count, quoted
-from .._data.parameters import read_ranges, structure
+from .._data.parameters import read_ranges, split_arrays, structure
 from .._runtime.arrays import key_data
 
 
@@ -32,6 +32,9 @@ def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) 
             name: np.array(list(entry)) for name, entry in inputs.items() if _is_levels(entry)
         }
         inputs = {n: (0, len(factors[n])) if n in factors else e for n, e in inputs.items()}
+    arrays = ()
+    if isinstance(bounds, Mapping):
+        bounds, _, arrays = split_arrays(bounds, {})
     groups = [
         [] if inputs is None else read_ranges(inputs, "inputs"),
         read_ranges(bounds, "bounds"),
@@ -53,7 +56,9 @@ def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) 
         )
         column[:] = spaced
     x, theta = (
-        structure(part, tuple(row[0] for row in group) if isinstance(given, Mapping) else None)
+        structure(
+            part, tuple(row[0] for row in group) if isinstance(given, Mapping) else None, arrays
+        )
         for part, group, given in zip(
             np.hsplit(points, [len(groups[0])]), groups, (inputs, bounds), strict=True
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks import quoted, warn
-from .._data.parameters import read_theta
+from .._data.parameters import read_theta, split_columns
 from .._data.runs import read_runs
 from .._findings.summaries import summarise_emulator
 from .._findings.text import Summary
@@ -34,6 +34,8 @@ class Emulator(Front):
         runs = self._record.runs
         count = runs.theta.shape[-1]
         inputs = runs.layout.encode(x)
+        if isinstance(theta, Mapping) and (arrays := _array_entries(theta, runs.names or ())):
+            theta = arrays
         if _is_one_theta(theta, count):
             values = read_theta(theta, runs.names, count)[None]
         else:
@@ -67,6 +69,12 @@ class Emulator(Front):
     def __repr__(self) -> str:
         runs = self._record.runs
         return f"Emulator({len(runs.y)} runs, parameters {quoted(runs.theta_layout.names)})"
+
+
+def _array_entries(theta: Mapping[Any, Any], names: tuple[Any, ...]) -> dict[Any, Any] | None:
+    """One theta or a table of them, with array parameters split as the runs' were."""
+    forms = (theta, split_columns(theta, 0), split_columns(theta, 1))
+    return next((dict(form) for form in forms if set(names) <= set(form)), None)
 
 
 def _is_one_theta(theta: Any, count: int) -> bool:

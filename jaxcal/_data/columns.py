@@ -1,5 +1,6 @@
 """Turn arrays, lists, dicts and data frames into checked columns of numbers or labels."""
 
+import datetime
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from jaxtyping import Float
 
 from .._checks import USE_FLOAT64, quoted, rows_text, warn
 from .._runtime.arrays import Values, float_type, is_traced, known, namespace
+
+_UNREAL = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, complex)
 
 
 class Column(NamedTuple):
@@ -22,24 +25,42 @@ def _is_missing(item: object) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType") or bool(item != item)
 
 
+def _has_mask(data: Any) -> bool:
+    return np.ma.isMaskedArray(data) or (
+        isinstance(data, list | tuple) and any(map(_has_mask, data))
+    )
+
+
+def _unmasked(data: Any) -> Any:
+    if np.ma.isMaskedArray(data):
+        return np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object)).tolist()
+    return [*map(_unmasked, data)] if isinstance(data, list | tuple) else data
+
+
 def as_array(data: Any, title: str) -> tuple[Values, bool]:
     """Floats (NaN where missing) or labels (None where missing), and whether they are labels."""
     if is_traced(data):
         return jnp.asarray(data, float_type()), False
-    if np.ma.isMaskedArray(data):
-        data = np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
-    categorical = str(getattr(data, "dtype", "")).lower().startswith(("categor", "enum"))
+    if _has_mask(data):
+        data = _unmasked(data)
+    kind = str(getattr(data, "dtype", getattr(data, "type", ""))).lower()
+    categorical = kind.startswith(("categor", "enum", "dictionary"))
+    if hasattr(data, "to_pylist"):  # pyarrow's own conversion loses the gaps in categories
+        data = data.to_pylist()
     try:
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{title} has rows of different lengths. Make it rectangular.") from error
     if array.dtype.kind in "biuf" and not categorical:
         return array.astype(np.float64), False
-    if array.dtype.kind in "mMc":
-        raise TypeError(
-            f"{title} holds {array.dtype} values. Convert them to real numbers, such as seconds."
-        )
+    unreal = [array.dtype] if array.dtype.kind in "mMc" else []
     items = [None if _is_missing(item) else item for item in np.asarray(data, object).ravel()]
+    if unreal := unreal or [type(item).__name__ for item in items if isinstance(item, _UNREAL)]:
+        raise TypeError(
+            f"{title} holds {unreal[0]} values. Convert them to real numbers, such as seconds."
+        )
+    if categorical:  # pandas.cut labels its bins with objects
+        items = [i if isinstance(i, numbers.Number | np.bool_ | None) else str(i) for i in items]
     is_text = np.array([isinstance(item, str) for item in items], bool)
     is_number = np.array([isinstance(item, numbers.Number | np.bool_) for item in items], bool)
     for item, usable in zip(items, is_text | is_number, strict=True):
@@ -75,7 +96,7 @@ def named_columns(data: Any, argument: str) -> dict[Any, Any] | None:
     import narwhals as nw  # only programs with data frames wait for it
 
     table: Any = data
-    names = list(table.columns)
+    names = list(table.column_names if hasattr(type(table), "column_names") else table.columns)
     if len(set(names)) < len(names):
         raise ValueError(f"{argument} repeats a column name among {quoted(names)}. Rename one.")
     frame = nw.from_native(table, eager_only=True)

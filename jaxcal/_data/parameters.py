@@ -1,7 +1,8 @@
 """Bounds on theta, and the coordinates in which the optimiser moves."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,13 +21,17 @@ class LogBounds(eqx.Module):
     upper: Any
 
 
-def log_bounds(lower: float, upper: float) -> LogBounds:
+def log_bounds(lower: Any, upper: Any) -> LogBounds:
     """Bounds for a positive parameter that is searched on the log scale.
 
     Use it where the range spans orders of magnitude. Results stay in the original units.
     """
     low, high = (known(as_numbers(end, "log_bounds")) for end in (lower, upper))
-    if low is not None and high is not None and not 0 < low < high < np.inf:
+    if (
+        low is not None
+        and high is not None
+        and not np.all((low > 0) & (low < high) & (high < np.inf))
+    ):
         raise ValueError(
             f"log_bounds needs 0 < lower < upper < infinity, not ({lower}, {upper}). "
             "For a parameter that may be zero or negative, use a plain (lower, upper) pair."
@@ -34,9 +39,27 @@ def log_bounds(lower: float, upper: float) -> LogBounds:
     return LogBounds(lower, upper)
 
 
-def structure(vector: Float[Values, "*batch d"], names: tuple[Any, ...] | None) -> Any:
+Arrays: TypeAlias = tuple[tuple[Any, tuple[int, ...]], ...]  # each array parameter's name and shape
+
+
+def entry_names(name: Any, shape: tuple[int, ...]) -> list[Any]:
+    return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(shape)] if shape else [name]
+
+
+def structure(
+    vector: Float[Values, "*batch d"], names: tuple[Any, ...] | None, arrays: Arrays = ()
+) -> Any:
     """A vector of parameters as the user knows it: a dict in their order, or an array."""
-    return vector if names is None else {name: vector[..., j] for j, name in enumerate(names)}
+    if names is None:
+        return vector
+    firsts = {entry_names(name, shape)[0]: (name, shape) for name, shape in arrays}
+    theta, j = {}, 0
+    while j < len(names):
+        name, shape = firsts.get(names[j], (names[j], ()))
+        size = math.prod(shape)
+        part = vector[..., j : j + size] if shape else vector[..., j]
+        theta[name], j = part.reshape(vector.shape[:-1] + shape) if shape else part, j + size
+    return theta
 
 
 class Space(eqx.Module):
@@ -52,6 +75,10 @@ class Space(eqx.Module):
     names: tuple[Any, ...] | None = eqx.field(static=True)
     scales: tuple[str, ...] = eqx.field(static=True)  # "linear", "log", "open" or "fixed"
     has_init: bool = eqx.field(static=True)
+    arrays: Arrays = eqx.field(static=True, default=())  # `names` has each of their entries
+
+    def structure(self, vector: Float[Values, "*batch d"]) -> Any:
+        return structure(vector, self.names, self.arrays)
 
     @property
     def free(self) -> np.ndarray:
@@ -140,7 +167,7 @@ def _read_bound(title: str, entry: Any) -> tuple[Values, Values, str]:
     if len(ends) != 2 or any(end.ndim for end in ends):
         raise ValueError(
             f"{title} must be (lower, upper), log_bounds(lower, upper), or a number that fixes "
-            f"the parameter, not {entry!r}."
+            f"the parameter, not {entry!r}. In a dict by name, lower and upper may be arrays."
         )
     low, high = known(ends[0]), known(ends[1])
     if any(end is not None and np.isnan(end) for end in (low, high)):
@@ -153,6 +180,53 @@ def _read_bound(title: str, entry: Any) -> tuple[Values, Values, str]:
             raise ValueError(f"{title} fixes the parameter at infinity. Give a finite value.")
         return ends[0], ends[1], "fixed"
     return ends[0], ends[1], "open" if is_open else "linear"
+
+
+def _ends(title: str, entry: Any) -> list[Values] | None:
+    """The two ends of an entry of `bounds`, if it has two."""
+    if isinstance(entry, LogBounds):
+        entry = entry.lower, entry.upper
+    elif not isinstance(entry, tuple | list) or len(entry) != 2:
+        return None
+    elif all(isinstance(end, tuple) and len(end) == 2 for end in entry):
+        raise ValueError(
+            f"{title} could be two ranges, or two lower and two upper ends. Give it as "
+            "(lower_array, upper_array), with NumPy arrays."
+        )
+    pairs = zip((-np.inf, np.inf), entry, strict=True)
+    return [as_numbers(limit if end is None else end, title) for limit, end in pairs]
+
+
+def split_arrays(
+    limits: Mapping[Any, Any], starts: Mapping[Any, Any], argument: str = "bounds"
+) -> tuple[dict[Any, Any], dict[Any, Any], Arrays]:
+    """Named bounds and starting values, with each array parameter as its entries."""
+    single_limits, single_starts, arrays = {}, {}, []
+    for key in {**limits, **starts}:
+        entry = limits.get(key, (None, None))
+        ends = _ends(f"{argument}[{key!r}]", entry) or []
+        parts = ends + ([as_numbers(starts[key], f"init[{key!r}]")] if key in starts else [])
+        try:
+            shape = np.broadcast_shapes(*(part.shape for part in parts))
+        except ValueError:
+            shape = (0,)
+        names = entry_names(key, shape)
+        if not names or (shape and (set(names) & {*limits, *starts})):
+            raise ValueError(
+                f"{argument}[{key!r}] and its init have shapes {[p.shape for p in parts]}. "
+                "Give them one shape that is not empty, and name none of its entries apart."
+            )
+        arrays += [(key, shape)] * bool(shape)
+        flat = [namespace(part).broadcast_to(part, shape).ravel() for part in parts]
+        for j, name in enumerate(names):
+            if shape and ends:
+                pair = flat[0][j], flat[1][j]
+                single_limits[name] = LogBounds(*pair) if isinstance(entry, LogBounds) else pair
+            else:
+                single_limits[name] = entry
+            if key in starts:
+                single_starts[name] = flat[-1][j]
+    return single_limits, single_starts, tuple(arrays)
 
 
 def read_ranges(bounds: Any, argument: str) -> list[tuple[Any, Values, Values, str]]:
@@ -187,6 +261,9 @@ def read_space(bounds: Any, init: Any) -> Space:
         raise ValueError(
             f"init has {len(starts)} values but bounds has {len(limits)}. Give one for each."
         )
+    arrays = ()
+    if bounds_named:
+        limits, starts, arrays = split_arrays(limits, starts)
     keys = list(limits | starts)
     check_count("The number of parameters in bounds", len(keys), 1, MAX_PARAMETERS)
     rows = []
@@ -200,14 +277,16 @@ def read_space(bounds: Any, init: Any) -> Space:
         if key in starts and scale != "fixed":
             start = _read_init(f"init[{key!r}]", starts[key], lower, upper)
         rows.append((lower, upper, start, scale))
-    *arrays, scales = zip(*rows, strict=True)
+    *columns, scales = zip(*rows, strict=True)
     if set(scales) == {"fixed"}:
         raise ValueError(
             f"bounds fixes every parameter ({quoted(keys)}), as a lone number means a fixed "
             "value. Give at least one range, as in {'k': (0, 1)} or [(0, 1)]."
         )
-    lower, upper, start = (namespace(a).stack(a).astype(float_type()) for a in arrays)
-    return Space(lower, upper, start, tuple(keys) if bounds_named else None, scales, bool(starts))
+    lower, upper, start = (namespace(a).stack(a).astype(float_type()) for a in columns)
+    return Space(
+        lower, upper, start, tuple(keys) if bounds_named else None, scales, bool(starts), arrays
+    )
 
 
 def read_theta(theta: Any, names: tuple[Any, ...] | None, count: int) -> Float[Values, " d"]:
@@ -222,3 +301,17 @@ def read_theta(theta: Any, names: tuple[Any, ...] | None, count: int) -> Float[V
     if (values := known(vector)) is not None and not np.isfinite(values).all():
         raise ValueError(f"theta is NaN or infinite: {values}. Give finite values.")
     return vector.reshape(count).astype(float_type())
+
+
+def split_columns(theta: Any, rows: int) -> Any:
+    """Values of theta with each array parameter as its entries. They lead with `rows` axes."""
+    if not isinstance(theta, Mapping):
+        return theta
+    columns = {}
+    for name, value in theta.items():
+        if not (shape := getattr(value, "shape", ())[rows:]) or (rows and shape == (1,)):
+            columns[name] = value
+            continue
+        flat = value.reshape(*value.shape[:rows], -1)
+        columns |= {entry: flat[..., j] for j, entry in enumerate(entry_names(name, shape))}
+    return columns

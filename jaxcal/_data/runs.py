@@ -11,6 +11,7 @@ from .._runtime.arrays import Values, float_type, known, namespace
 from .columns import check_same_rows
 from .field import name_outputs, read_outputs
 from .inputs import Layout, read_inputs, row_order
+from .parameters import split_columns
 
 _FEWEST = 3
 
@@ -42,7 +43,7 @@ def read_runs(x: Any, theta: Any, y: Any) -> Runs:
     if theta is None:
         raise TypeError("theta is None. Give the parameter values of each run.")
     layout, inputs = read_inputs(x)
-    theta_layout, parameters = read_inputs(theta, "theta")
+    theta_layout, parameters = read_inputs(split_columns(theta, 1), "theta")
     response, outputs, _ = read_outputs(y)
     if any(theta_layout.levels):
         labelled = [n for n, v in zip(theta_layout.names, theta_layout.levels, strict=True) if v]

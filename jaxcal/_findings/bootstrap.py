@@ -57,6 +57,9 @@ def _split_replicates(boot: Resampled, level: float) -> list[str]:
     tail = max(int(len(theta) * (1 - level) / 2), 5)
     if len(theta) < 10 * tail or np.asarray(boot.flat).any():
         return []
+    roughness = boot.fit.estimate.roughness
+    if roughness is not None and np.asarray(roughness.texture.stepped).any():
+        return []  # neighbouring steps make clusters too
     for j in space.free:
         values = theta[tail:-tail, j]
         stride = max(len(values) // 100, 1)  # a few stragglers do not bridge a gap
@@ -104,7 +107,7 @@ def _emulator_share(boot: Resampled) -> list[str]:
 
 
 def _discrepancy_test(boot: Resampled) -> list[str]:
-    if (choice := choose_test(boot.fit)) is None:
+    if (choice := choose_test(boot.fit)) is None or not boot.fit.estimate.converged:
         return []
     p = float(p_value(boot.fit, choice, boot.scheme.noise == "wild", boot.key))
     test = f"The bootstrap test of no discrepancy gives p-value = {p:.3f}"

@@ -8,11 +8,18 @@ from .._fitting.fit import Fit
 from .._fitting.geometry import Geometry, geometry
 from .._runtime.arrays import Values, epsilon, float_type
 from .emulator import emulator_findings
+from .roughness import roughness_doubts, roughness_findings
 
 
 def doubts(fit: Fit) -> list[str]:
     """The findings that `calibrate` also raises as warnings."""
-    return [*_convergence(fit), *_resolution(fit), *_dominant_output(fit), *_outside_runs(fit)]
+    return [
+        *_convergence(fit),
+        *roughness_doubts(fit),
+        *_resolution(fit),
+        *_dominant_output(fit),
+        *_outside_runs(fit),
+    ]
 
 
 def fit_findings(fit: Fit) -> list[str]:
@@ -28,7 +35,11 @@ def shape_of(fit: Fit) -> Geometry:
 
 def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
     notes = emulator_findings(fit.model.uncertainty.source) if fit.model.uncertainty else []
-    return [*notes, *fit.notes, *doubts(fit), *_flat(fit, shape), *_on_bounds(fit, shape)]
+    findings = [*notes, *fit.notes, *doubts(fit), *roughness_findings(fit)]
+    # What the data can and cannot say is known only at a real minimum.
+    return findings + (
+        [*_flat(fit, shape), *_on_bounds(fit, shape)] if fit.estimate.converged else []
+    )
 
 
 def free_labels(fit: Fit, flags: Values) -> list[str]:
@@ -41,7 +52,10 @@ def _convergence(fit: Fit) -> list[str]:
     cure = "Give an init= nearer the answer, or narrower bounds."
     if fit.optimizer is not None:
         cure = "Change the optimizer's learning rate, or leave optimizer= out."
-    return [f"The optimiser did not converge, so theta may not be the best fit. {cure}"]
+    cause = "theta may not be the best fit"
+    if (roughness := fit.estimate.roughness) is not None and roughness.beaten:
+        cause = "a point that was probed beside theta fits better"
+    return [f"The optimiser did not converge: {cause}. {cure}"]
 
 
 def _resolution(fit: Fit) -> list[str]:
@@ -124,7 +138,7 @@ def _describe(fit: Fit, point: Values) -> str:
 
 def rival_findings(fit: Fit, shape: Geometry) -> list[str]:
     close = np.flatnonzero(shape.distinct & (shape.margins < 2))[1:]
-    if not len(close) or shape.flat.any():
+    if not len(close) or shape.flat.any() or not fit.estimate.converged:
         return []
     return [
         f"Competing minima: {_describe(fit, np.asarray(fit.estimate.minima.points)[close[0]])} "

@@ -1,5 +1,7 @@
 """The whole fit: theta, then the discrepancy and the noise in what it leaves."""
 
+import functools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -64,13 +66,13 @@ def fit_model(
 ) -> Fit:
     choice, notes = choose_discrepancy(smoother, field, space)
 
-    def search() -> tuple[Estimate, Witness]:
-        return estimate(model, space, field, starts, optimizer, key)
-
-    compile_ahead(lambda: _explain(search()[0], field, choice, key), (model, space, field, key))
-    found, witness = model.raising(search)
+    search = functools.partial(estimate, model, space, field, starts, optimizer, key)
+    inputs = model, space, field, key
+    compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
+    (found, witness), calls = model.watch(search)
     if (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0]):
-        raise _nowhere_finite(witness, field)
+        raise calls.error or _nowhere_finite(witness, field)
+    notes += [calls.describe_failures()] * bool(calls.failed)
     surface, noise = _explain(found, field, choice, key)
     return Fit(
         model, witness, field, space, found, surface, noise, smoother, tuple(notes), optimizer

@@ -38,11 +38,11 @@ def read_query(fit: Fit, simulator: Simulator, x: Any, part: str) -> Query:
     if fit.discrepancy is not None:
         size = len(inputs) * fit.discrepancy.coefficients.shape[-1]
         check_memory(f"x of {len(inputs):,} rows", size, "Predict at fewer rows at a time.")
-    if beyond := field.layout.outside(inputs, field.x):
-        warn(
-            f"The prediction is outside the range of the field data in {quoted(beyond)}. "
-            "The discrepancy there is an extrapolation, so do not rely on it."
-        )
+        if beyond := field.layout.outside(inputs, field.x):
+            warn(
+                f"The prediction is outside the range of the field data in {quoted(beyond)}. "
+                "The discrepancy there is an extrapolation, so do not rely on it."
+            )
     if part == "discrepancy":
         return Query(inputs, None, True)
     check_unchanged(fit.model, fit.witness)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._optimize.least_squares import refine
+from .._optimize.rough import secant_curve
 from .._runtime.arrays import Values, map_rows
 from .._runtime.compile import compiled
 from .fit import Fit
@@ -13,10 +14,14 @@ _POINTS, _STARTS = 48, 3
 
 
 @compiled
-def loss_profile(fit: Fit, index: Int[Values, ""]) -> tuple[Array, Float[Array, " g"]]:
+def loss_profile(
+    fit: Fit, index: Int[Values, ""], is_rough: bool
+) -> tuple[Array, Float[Array, " g"]]:
     """Values across the bounds of the free parameter at `index`, and the least loss at each."""
     space, field, ends = fit.space, fit.field, fit.estimate.minima.points
     curve, target = fit.model.curve(space, exact=False), field.target(field.y, field.weights)
+    if (roughness := fit.estimate.roughness) is not None and is_rough:
+        curve = secant_curve(curve, roughness.texture)
     best, reach = ends[0], curve.box.width(ends[0]) / 2
     lower = jnp.where(jnp.isfinite(curve.box.lower), curve.box.lower, best - reach)[index]
     upper = jnp.where(jnp.isfinite(curve.box.upper), curve.box.upper, best + reach)[index]

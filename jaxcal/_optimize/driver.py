@@ -53,12 +53,14 @@ def minimise(
 ) -> Minimum:
     """Step until the value can fall by no more than `tolerance`, or than its own rounding.
 
-    The optimiser's state must have a field `best`, the `Minimum` so far.
+    The optimiser's state must have a field `best`, the `Minimum` so far, and may give up
+    through `is_stuck`.
     """
 
     def unfinished(carry: tuple[Array, Any, Array]) -> Array:
         _, state, steps = carry
         hopeless = (steps > 0) & ~jnp.isfinite(state.best.value)
+        hopeless |= getattr(state, "is_stuck", False)
         return ~state.best.converged & ~hopeless & (steps < max_steps)
 
     def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
@@ -89,3 +91,8 @@ def unvisited(start: Float[Array, " d"]) -> Minimum:
 
 def choose(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def once(wanted: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Like `lax.cond`, but under `vmap` it still computes nothing unless some lane wants it."""
+    return jax.lax.fori_loop(0, jnp.asarray(wanted, jnp.int32), lambda *_: compute(), otherwise)

@@ -23,6 +23,7 @@ class Curve(NamedTuple):
     terms: Float[Array, " n"] | None = None
     # The exact product of the slopes at a point with a vector, if `linearise` is not exact.
     pull: Callable[[Array, Array], Float[Array, " d"]] | None = None
+    noise: Float[Array, " n"] | None = None  # the standard deviation of each value
 
 
 class Target(NamedTuple):
@@ -67,6 +68,8 @@ def refine(
     typical = target.typical
     if curve.terms is not None:
         typical += jnp.sqrt(jnp.mean((target.root_weights * curve.terms) ** 2))
+    if curve.noise is not None:
+        typical += jnp.sqrt(jnp.mean((target.root_weights * curve.noise) ** 2)) / epsilon()
 
     def evaluate(point: Array) -> Local:
         point = off_bounds(point, curve.box)
@@ -90,25 +93,26 @@ def refine(
     return minimise(boxed(optimizer), evaluate, start, curve.box, 10 * effort, tolerance)
 
 
-def search(
-    curve: Curve,
-    target: Target,
-    candidates: Float[Array, "c d"],
-    count: int,
-    optimizer: Stock | None,
-    cost: int,
-) -> Minimum:
-    """Local minima from `count` of the candidates, best first.
+def pick_starts(
+    curve: Curve, target: Target, candidates: Float[Array, "c d"], count: int, cost: int
+) -> Float[Array, "count d"]:
+    """Half are the leading candidates, which cover the box. The rest have the lowest objective.
 
-    Half the starts are the leading candidates, which cover the box. The rest are those with the
-    lowest objective, which may all lie in one basin. `cost` is the memory of one start.
+    Those may all lie in one basin. `cost` is the memory of one start.
     """
-    starts = candidates
-    if len(candidates) > count:
-        screened = map_rows(lambda point: objective(curve.values(point), target), candidates, cost)
-        leading = jnp.cumsum(jnp.isfinite(screened)) <= max(count // 2, 1)
-        priority = jnp.where(leading & jnp.isfinite(screened), -1, screened)
-        starts = candidates[jnp.argsort(priority)[:count]]
+    if len(candidates) <= count:
+        return candidates
+    screened = map_rows(lambda point: objective(curve.values(point), target), candidates, cost)
+    leading = jnp.cumsum(jnp.isfinite(screened)) <= max(count // 2, 1)
+    priority = jnp.where(leading & jnp.isfinite(screened), -1, screened)
+    return candidates[jnp.argsort(priority)[:count]]
+
+
+def search(
+    curve: Curve, target: Target, starts: Float[Array, "s d"], optimizer: Stock | None, cost: int
+) -> Minimum:
+    """The local minimum from each start, best first."""
+    count = len(starts)
 
     def run(parts: tuple[Array, Array]) -> Minimum:
         return refine(curve, target, parts[0], optimizer, parts[1])

@@ -7,11 +7,13 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.arrays import epsilon, tiny
 from .driver import Box, Local, Minimum, choose, unvisited
 from .levenberg_marquardt import newton_step
+
+_PATIENCE = 200  # momentum can carry an optimiser uphill for a long way
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class State(NamedTuple):
     inner: Any
     scale: Float[Array, ""]  # the first value met: the optimiser sees the objective over this
     steps: Int[Array, ""]
+    idle: Int[Array, ""]  # steps since the value last fell
+
+    @property
+    def is_stuck(self) -> Bool[Array, ""]:
+        return self.idle >= _PATIENCE
 
 
 def _point(angle: Array, box: Box) -> Float[Array, " d"]:
@@ -60,7 +67,7 @@ def boxed(optimizer: Stock) -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> State:
         one = jnp.ones((), params.dtype)
-        return State(unvisited(params), params, inner.init(params), one, jnp.int32(0))
+        return State(unvisited(params), params, inner.init(params), one, jnp.int32(0), jnp.int32(0))
 
     def update(updates: Any, state: Any, params: Any = None, **context: Any) -> tuple[Array, State]:
         local: Local = context["local"]
@@ -103,8 +110,14 @@ def boxed(optimizer: Stock) -> optax.GradientTransformationExtraArgs:
         near = Box(box.lower + margin, box.upper - margin)
         full = newton_step(local.curvature, updates, near.held(params, updates))
         enough = jnp.maximum(context["tolerance"], 1e3 * local.rounding)
-        here = Minimum(params, local.value, -jnp.sum(updates * full) / 2 <= enough)
+        gain_left = -jnp.sum(updates * full) / 2
+        here = Minimum(params, local.value, gain_left <= enough)
         best = choose(local.value < state.best.value + local.rounding, here, state.best)
-        return _point(proposal, box) - params, State(best, proposal, moved, scale, state.steps + 1)
+        idle = jnp.where(local.value < state.best.value - local.rounding, 0, state.idle + 1)
+        # A simulator with fewer digits than the program stops a line search just short of `enough`.
+        close = (idle >= _PATIENCE // 10) & (gain_left <= 1e-6 * local.value)
+        best = best._replace(converged=best.converged | close)
+        state = State(best, proposal, moved, scale, state.steps + 1, idle)
+        return _point(proposal, box) - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,26 +1,31 @@
 """Find a replicate's global minimum without repeating the whole search."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from .._fitting.emulator import cross_validate
 from .._fitting.estimate import candidates
 from .._fitting.fit import Fit
 from .._fitting.geometry import geometry
+from .._fitting.roughness import Roughness
 from .._optimize.driver import Minimum, choose, unvisited
 from .._optimize.least_squares import Curve, Target, objective, refine
+from .._optimize.rough import Effort, across_flats, descend
 from .._optimize.stock import Stock
-from .._runtime.arrays import epsilon, map_rows
+from .._runtime.arrays import epsilon, known, map_rows
 from .stream import Stream
 
 _MOST_RIVALS = 12
 _POOL, _SCREENED = 32, 2
 _RACE, _EFFORT = 8, 500
+_ROUGH_EFFORT = Effort(steps=100, scan=32, averaged=2)
 
 
 class StartDraw(NamedTuple):
@@ -49,6 +54,8 @@ class Refitter(eqx.Module):
     racing: Bool[Array, ""]
     variance: Float[Array, ""]
     flat: Bool[Array, " free"]
+    roughness: Roughness | None  # None where the simulator is known to be smooth
+    smooth: bool = eqx.field(static=True)  # False where it is known to be rough
     precision: float = eqx.field(static=True)  # of theta, in standard errors
     optimizer: Stock | None = eqx.field(static=True)
 
@@ -85,8 +92,21 @@ class Refitter(eqx.Module):
             found = found._replace(value=found.value + handicaps[index])
             return choose(finishing | (found.value < best.value), found, best)
 
-        passes = self.live_slots + self.racing
-        return jax.lax.fori_loop(0, passes, attempt, unvisited(self.rivals[0]))
+        passes, found = self.live_slots + self.racing, unvisited(self.rivals[0])
+        if (roughness := self.roughness) is None:
+            return jax.lax.fori_loop(0, passes, attempt, found)
+
+        def by_values(index: Array, best: Minimum) -> Minimum:
+            found = descend(curve, target, texture, starts[index], _ROUGH_EFFORT, tolerance)
+            found = found._replace(value=found.value + handicaps[index])
+            return choose(found.value < best.value, found, best)
+
+        is_rough, texture = roughness.is_rough, roughness.texture
+        if self.smooth:
+            found = jax.lax.fori_loop(0, passes * ~is_rough, attempt, found)
+        found = jax.lax.fori_loop(0, passes * is_rough, by_values, found)
+        # The data cannot tell apart the values between two steps, so replicates spread over them.
+        return found._replace(point=across_flats(curve, texture, found.point, ndtr(draw.throw))[0])
 
 
 def refitter(fit: Fit, adjusted: bool, rough: bool) -> Refitter:
@@ -118,6 +138,18 @@ def refitter(fit: Fit, adjusted: bool, rough: bool) -> Refitter:
         racing=~shape.flat.any() & (emulated and adjusted and fit.optimizer is None),
         variance=shape.variance,
         flat=shape.flat,
+        roughness=None,
+        smooth=True,
         precision=0.02 if adjusted else 1e-5,
         optimizer=fit.optimizer,
     )
+
+
+def with_roughness(refit: Refitter, fit: Fit) -> Refitter:
+    """Only the ways of refitting that may be needed are compiled."""
+    if (roughness := fit.estimate.roughness) is None:
+        return refit
+    flags = known(roughness.misleading)
+    if not (fit.model.may_be_rough if flags is None else flags.any()):
+        return refit
+    return dataclasses.replace(refit, roughness=roughness, smooth=flags is None)

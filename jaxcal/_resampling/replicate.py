@@ -28,7 +28,7 @@ from .emulator_error import (
     refit_sampler,
 )
 from .noise import NoiseSampler, noise_sampler
-from .refit import Refitter, StartDraw, refitter
+from .refit import Refitter, StartDraw, refitter, with_roughness
 from .resmooth import Resmoother, plausible_discrepancy, resmoother
 from .stream import Stream
 
@@ -231,7 +231,7 @@ def make_plan(fit: Fit, scheme: Scheme) -> Plan:
         reality=reality,
         noise=noise,
         emulator=emulator,
-        refit=refit,
+        refit=with_roughness(refit, fit),
         smoother=smoother,
         beside_theta=beside_theta,
         sources=sources,

@@ -57,7 +57,7 @@ def resample(
     if calls.error is not None:
         if not results.converged.any():
             raise calls.error
-        warn(f"The simulator raised {calls.error!r} at some values of theta, which were avoided.")
+        warn(calls.describe_failures())
     family = None if plan.emulator is None else plan.emulator.family
     return Resampled(fit, results, family, plan.refit.flat, key, scheme)
 

@@ -56,9 +56,9 @@ def black_box(function: Callable[[Any, Any], Any]) -> BlackBox:
     """Make a simulator of NumPy, SciPy or any other Python code.
 
     `function(x, theta)` gets NumPy arrays, one theta at a time, always inside the bounds.
-    Derivatives are finite differences, so give solvers tight tolerances. An exception that it
-    raises comes out of `calibrate` and `predict` unchanged. In `bootstrap`, and under `jit`,
-    it counts as a NaN output and is shown in a warning.
+    Derivatives are finite differences, with steps that suit any noise or rounding in it. Where it
+    raises an exception, `calibrate` and `bootstrap` avoid that theta and warn. If it raises
+    everywhere, or in `predict`, the exception comes out unchanged.
     """
     if isinstance(function, BlackBox):
         return function
@@ -70,6 +70,10 @@ def black_box(function: Callable[[Any, Any], Any]) -> BlackBox:
 _watching: list[tuple[BlackBox, Calls]] = []
 
 
+def _plain(values: np.ndarray) -> Any:
+    return values[()]  # a scalar, where it has no axes
+
+
 def _call(box: BlackBox, signature: Signature, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
     if not np.isfinite(theta).all():
         return np.full(signature.shape, np.nan)
@@ -77,15 +81,16 @@ def _call(box: BlackBox, signature: Signature, x: np.ndarray, theta: np.ndarray)
     for calls in watchers:
         calls.made += 1
     try:
-        named = theta if signature.names is None else dict(zip(signature.names, theta, strict=True))
-        output = signature.by_name(box(signature.inputs(x), named))
+        output = signature.by_name(box(signature.inputs(x), signature.structure(theta, _plain)))
         return signature.shaped(as_numbers(output, "The simulator's output"))
     # An exception would lose the whole batch, so it waits for the caller in `watch`.
     except Exception as error:
         if not watchers:
             warn(f"The simulator raised {error!r}, which counts as a NaN output.")
         for calls in watchers:
-            calls.error = calls.error or error
+            calls.failed += 1
+            if calls.error is None:
+                calls.error, calls.theta = error, signature.structure(theta, np.ndarray.tolist)
         return np.full(signature.shape, np.nan)
 
 
@@ -119,6 +124,10 @@ class BoxedModel(FunctionModel):
     @property
     def mode(self) -> Mode:
         return "differences"
+
+    @property
+    def may_be_rough(self) -> bool:
+        return True
 
     @property
     def calls_python(self) -> bool:

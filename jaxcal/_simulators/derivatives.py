@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -12,47 +12,21 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from .._data.parameters import Space
+from .._optimize.differences import Stencil, differences
 from .._runtime.arrays import epsilon, exact_products, finite_or_zero
 
 Mode = Literal["both", "forward", "reverse", "differences"]
 
 
-class Stencil(NamedTuple):
-    """Where finite differences may step, and how far."""
-
-    scale: Float[Array, " k"]
-    lower: Float[Array, " k"] | float = -jnp.inf
-    upper: Float[Array, " k"] | float = jnp.inf
+def best_step(order: int = 1) -> float:
+    """Of so many nested differences, as a share of the argument's scale."""
+    return epsilon() ** (1 / (order + 2))
 
 
-def theta_stencil(space: Space, theta: Float[Array, " d"]) -> Stencil:
+def _theta_stencil(space: Space, theta: Float[Array, " d"]) -> Stencil:
     fixed = space.lower == space.upper
     lower, upper = jnp.where(fixed, -jnp.inf, space.lower), jnp.where(fixed, jnp.inf, space.upper)
     return Stencil(space.step_scale(theta), lower, upper)
-
-
-def differences(
-    function: Callable[[Array], Array], at: Float[Array, " k"], stencil: Stencil, order: int = 1
-) -> tuple[Array, Array]:
-    """A function's value and Jacobian, by second-order differences that stay inside the bounds.
-
-    `order` is how many such differences are nested, which decides the best step.
-    """
-    step = epsilon() ** (1 / (order + 2)) * stencil.scale
-    near = jnp.where(at + step > stencil.upper, -step, step)
-    far = jnp.where((at - step < stencil.lower) | (near < 0), 2 * near, -near)
-    near, far = (at + near) - at, (at + far) - at
-    offsets = jnp.concatenate([jnp.zeros_like(at)[None], jnp.diag(near), jnp.diag(far)])
-    values = jnp.moveaxis(jax.vmap(function)(at + offsets), 0, -1)
-    centre, size = values[..., :1], len(at)
-    first, second = (
-        (values[..., 1 : size + 1] - centre) / near,
-        (values[..., -size:] - centre) / far,
-    )
-    slope = (far * first - near * second) / (far - near)
-    # Beside a region where the function is NaN, one side is all there is.
-    one_sided = jnp.where(jnp.isfinite(first), first, second)
-    return centre[..., 0], jnp.where(jnp.isfinite(slope), slope, one_sided)
 
 
 def detect_mode(
@@ -154,7 +128,8 @@ def _jacobian(
     moved, at = _replacing(function, vectors, index), vectors[index]
     if mode == "differences":
         scale = jnp.maximum(jnp.abs(at), 1e-2 * jnp.max(jnp.abs(at)))
-        stencil = Stencil(jnp.where(scale > 0, scale, 1)) if index else theta_stencil(space, at)
-        return finite_or_zero(differences(moved, at, stencil, order)[1])
+        stencil = Stencil(jnp.where(scale > 0, scale, 1)) if index else _theta_stencil(space, at)
+        stencil = stencil._replace(step=best_step(order) * stencil.step)
+        return finite_or_zero(differences(moved, at, stencil)[1])
     # Forms like sqrt(theta * x) at x = 0 give 0 * inf, where the true slope is zero.
     return finite_or_zero((jax.jacrev if mode == "reverse" else jax.jacfwd)(moved)(at))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._checks import quoted
 from .._data.field import Field
-from .._data.parameters import Space
+from .._data.parameters import Space, split_arrays
 from .._data.runs import Runs
 from .._optimize.least_squares import Curve
 from .._runtime.arrays import Values, epsilon, float_type
@@ -49,12 +49,10 @@ class Emulation(Simulator):
         default = dict(zip(names, ranges, strict=True)) if names else ranges
         if bounds is None:
             return default
-        if (
-            isinstance(bounds, Mapping)
-            and isinstance(default, dict)
-            and set(bounds) <= set(default)
-        ):
-            return {**bounds, **{name: r for name, r in default.items() if name not in bounds}}
+        if isinstance(bounds, Mapping) and isinstance(default, dict):
+            given = split_arrays(bounds, {})[0]
+            if set(given) <= set(default):
+                return {**bounds, **{name: r for name, r in default.items() if name not in given}}
         if not isinstance(bounds, Mapping) and names is None and len(bounds) == len(ranges):
             return bounds
         given = quoted(bounds) if isinstance(bounds, Mapping) else f"{len(bounds)} unnamed entries"

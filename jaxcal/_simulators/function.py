@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._data.parameters import Space
+from .._optimize.differences import Stencil, differences
 from .._optimize.least_squares import Curve
 from .._runtime.unblock import unblocked
-from .derivatives import Mode, Stencil, differences, differentiate
+from .derivatives import Mode, best_step, differentiate
 from .interface import Model
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -62,7 +63,7 @@ class FunctionModel(Model):
                 return push(jnp.eye(len(point), dtype=point.dtype))
             theta, stretch = jax.jvp(space.theta, (point,), (jnp.ones_like(point),))
             scale = (space.step_scale(theta) / stretch)[space.free]
-            stencil = Stencil(jnp.minimum(scale, box.upper - box.lower), *box)
+            stencil = Stencil(best_step() * jnp.minimum(scale, box.upper - box.lower), *box)
             centre, jacobian = differences(values, point, stencil)
             return centre, jacobian.T
 

@@ -1,8 +1,8 @@
 """What the rest of jaxcal knows of a simulator, whatever its kind."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -18,12 +18,21 @@ from .._runtime.arrays import Values
 Result = TypeVar("Result")
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class Calls:
     """What happened in Python while compiled code ran."""
 
     made: int = 0
+    failed: int = 0
     error: Exception | None = None  # the first
+    theta: Any = None  # where that was raised
+
+    def describe_failures(self) -> str:
+        return (
+            f"The simulator raised an error in {self.failed:,} of {self.made:,} calls, first at "
+            f"theta = {self.theta}: {self.error!r}. Those values were avoided. If they should "
+            "work, mend the simulator; if not, narrow the bounds."
+        )
 
 
 class Witness(NamedTuple):
@@ -35,6 +44,8 @@ class Witness(NamedTuple):
 
 class Model(eqx.Module):
     """A simulator on one design: a function of theta alone, which holds all its constants."""
+
+    by_differences: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "n q"]:
@@ -65,6 +76,15 @@ class Model(eqx.Module):
         if calls.error is not None:
             raise calls.error
         return result
+
+    def differenced(self) -> "Model":
+        """The same, with every derivative taken by finite differences."""
+        return dataclasses.replace(self, by_differences=True)
+
+    @property
+    def may_be_rough(self) -> bool:
+        """Under a trace, whether a search by values alone is worth compiling as well."""
+        return False
 
     @property
     def calls_python(self) -> bool:

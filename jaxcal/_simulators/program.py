@@ -10,7 +10,7 @@ import jax.core
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
-from .._runtime.arrays import is_traced
+from .._runtime.arrays import float_type, is_traced
 from .._runtime.traces import checksum, equations, lowered_text
 from .derivatives import Mode, detect_mode
 from .tracing import Recipe, Trace, trace
@@ -18,6 +18,13 @@ from .witness import CHANGED
 
 # An emulator names its operations so, to be recognised inside a user's function.
 EMULATOR_SCOPE = "jaxcal_emulator"
+# A trace of these alone has a derivative wherever it has a value.
+_ANALYTIC = {
+    *("add", "sub", "mul", "div", "neg", "integer_pow", "square", "exp", "expm1", "log", "log1p"),
+    *("tanh", "logistic", "erf", "atan", "dot_general", "reduce_sum", "cumsum", "jit", "scan"),
+    *("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"),
+    *("convert_element_type", "iota", "unstack"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Program:
     factorises: bool
     thread_safe: bool
     calls_emulator: bool
+    is_analytic: bool
     recipe: Recipe = dataclasses.field(compare=False, repr=False)
 
     @functools.cached_property
@@ -87,6 +95,8 @@ def analyse(traced: Trace) -> Program:
         # Python callbacks may not be, and an FFT blocks XLA's threads.
         thread_safe=not any(name == "fft" or name.endswith("callback") for name in names),
         calls_emulator=any(EMULATOR_SCOPE in str(step.source_info.name_stack) for step in steps),
+        is_analytic=names <= _ANALYTIC
+        and len({step.params.get("new_dtype", float_type()) for step in steps}) <= 1,
         recipe=recipe,
     )
     vars(program).update(known)

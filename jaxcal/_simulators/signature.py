@@ -1,15 +1,16 @@
 """How a user's function is called, and the checks on what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._checks import quoted
+from .._data.columns import named_columns
 from .._data.field import Field
 from .._data.inputs import Layout
-from .._data.parameters import Space
+from .._data.parameters import Arrays, Space, structure
 from .._runtime.arrays import Values, namespace
 
 
@@ -18,6 +19,7 @@ class Signature(NamedTuple):
 
     layout: Layout
     names: tuple[Any, ...] | None
+    arrays: Arrays
     parameters: int
     outputs: tuple[Any, ...] | None
     shape: tuple[int, int]
@@ -25,7 +27,9 @@ class Signature(NamedTuple):
 
     @staticmethod
     def of(field: Field, space: Space, x: Any) -> "Signature":
-        plain = Signature(field.layout, space.names, len(space.scales), field.outputs, field.shape)
+        plain = Signature(
+            field.layout, space.names, space.arrays, len(space.scales), field.outputs, field.shape
+        )
         return plain.on(x, field.shape[0])
 
     def on(self, x: Any, rows: int) -> "Signature":
@@ -37,10 +41,21 @@ class Signature(NamedTuple):
         codes = None if self.codes is None else np.frombuffer(self.codes).reshape(x.shape)
         return self.layout.decode(x, codes)
 
+    def structure(self, theta: Values, convert: Callable[[Any], Any] = lambda a: a) -> Any:
+        parts = structure(theta, self.names, self.arrays)
+        return convert(parts) if self.names is None else {n: convert(a) for n, a in parts.items()}
+
     def by_name(self, output: Any) -> Any:
-        """Put a dict of outputs in the order of y's columns."""
+        """Put a dict or frame of outputs in the order of y's columns."""
         if output is None:
             raise TypeError("The simulator returned None. Make it return its outputs.")
+        if hasattr(output, "columns"):
+            columns = named_columns(output, "The simulator's output") or {}
+            # With no names on one side, or one column, there is nothing to mix up.
+            if self.outputs and len(columns) > 1 and list(columns) != list(range(len(columns))):
+                output = columns
+        elif hasattr(output, "iloc") and self.outputs and set(self.outputs) <= set(output.index):
+            output = dict(output) if self.shape[0] == 1 else output
         if not isinstance(output, Mapping):
             return output
         if (names := self.outputs) is None or not set(names) <= set(output):

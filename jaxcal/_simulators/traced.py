@@ -1,7 +1,8 @@
 """A function that JAX can trace, held so that a finished fit does not follow later changes."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from .._runtime.compile import PROGRAMS_KEPT
 from .._runtime.traces import checksum, owned
 from .derivatives import Mode
 from .function import FunctionModel
-from .interface import Model, Simulator, Witness
+from .interface import Calls, Model, Result, Simulator, Witness
 from .program import Program, analyse
 from .signature import Signature
 from .tracing import Recipe, Skeleton, Trace, trace
@@ -30,7 +31,25 @@ class TracedModel(FunctionModel):
 
     @property
     def mode(self) -> Mode:
-        return self.program.mode
+        return "differences" if self.by_differences else self.program.mode
+
+    def watch(self, run: Callable[[], Result]) -> tuple[Result, Calls]:
+        try:
+            result = run()
+            if not self.thread_safe and not is_traced(result):
+                jax.block_until_ready(result)  # so that a callback's error surfaces here
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not (cause := re.search(r"_EquinoxRuntimeError: (.*)", str(error))):
+                raise
+            raise ValueError(
+                f"The simulator stopped at some theta: {cause[1]} Pass throw=False to "
+                "diffeqsolve, or to the solver that stopped, so that such values are avoided."
+            ) from error
+        return result, Calls(made=self.calls_python)
+
+    @property
+    def may_be_rough(self) -> bool:
+        return not self.program.is_analytic
 
     @property
     def factorises(self) -> bool:

@@ -10,7 +10,6 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from .._checks import quoted
-from .._data.parameters import structure
 from .._runtime.arrays import exact_products, float_type
 from .._runtime.traces import lowered_text, trace_afresh
 from .signature import Signature
@@ -74,7 +73,7 @@ def trace(recipe: Recipe) -> Trace:
     @exact_products
     def call(theta: Array, x: Array, *arrays: Array) -> Array:
         simulator = recipe.skeleton.rebuild(arrays)
-        output = signature.by_name(simulator(signature.inputs(x), structure(theta, names)))
+        output = signature.by_name(simulator(signature.inputs(x), signature.structure(theta)))
         output = jnp.asarray(output)
         if jnp.iscomplexobj(output):
             raise TypeError("The simulator returned complex numbers. Return real outputs.")

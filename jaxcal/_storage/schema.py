@@ -16,6 +16,8 @@ from .._data.runs import Runs
 from .._fitting.estimate import Estimate, Minima
 from .._fitting.fit import Fit
 from .._fitting.noise import Noise
+from .._fitting.roughness import Roughness
+from .._optimize.rough import Texture
 from .._resampling.emulator_error import EmulatorDraw, EmulatorFamily
 from .._resampling.replicate import Replicate, Scheme
 from .._resampling.resampled import Resampled
@@ -58,8 +60,10 @@ _PARTS = {
     "calibration": _Part(_unbound_fit, "field space estimate discrepancy noise smoother notes"),
     "field": _Part(Field, "x y weights sigma order layout outputs shape"),
     "layout": _Part(Layout, "kind names levels"),
-    "bounds": _Part(Space, "lower upper init names scales has_init"),
-    "estimate": _Part(Estimate, "theta converged loss residual jacobian scale minima"),
+    "bounds": _Part(Space, "lower upper init names scales has_init", "arrays"),
+    "estimate": _Part(Estimate, "theta converged loss residual jacobian scale minima", "roughness"),
+    "roughness": _Part(Roughness, "texture misleading rounded flats beaten fails_nearby"),
+    "texture": _Part(Texture, "step stepped noise"),
     "minima": _Part(Minima, "points losses distances"),
     "noise": _Part(Noise, "sd freedom from_repeats leftover standardised"),
     "outputs": _Part(Witness, "theta outputs"),

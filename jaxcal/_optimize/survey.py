@@ -1,0 +1,161 @@
+"""Look at the objective around a point at every scale, to see whether slopes can be trusted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._runtime.arrays import epsilon, finite_or_zero, tiny
+from .._runtime.linalg import whitener
+from .least_squares import Curve, Target, objective
+
+# Each rung of the ladder is a quarter of the last, from half the box down to rounding error.
+_RUNGS = 0.5 / 4.0 ** np.arange(22)
+_FINE = 9  # this rung and those after it are shorter than a usual finite difference
+_HALVINGS = 26
+_EDGE = 1.5  # standard errors: a failure nearer than this cuts an interval short
+
+
+class Survey(NamedTuple):
+    """Sizes are norms of weighted outputs. Each array has an entry for each coordinate."""
+
+    probe: Float[Array, "d d"]  # the best of the points that were tried along it
+    value: Float[Array, " d"]  # the objective there
+    step: Float[Array, " d"]  # for differences, as a share of the box
+    misleading: Bool[Array, " d"]  # the slope given is not how the outputs change
+    jumps: Bool[Array, " d"]  # the outputs are not continuous
+    stepped: Bool[Array, " d"]  # the jumps are too large, or too local, to pass for noise
+    rounded: Bool[Array, " d"]  # they are those of a smooth function of a rounded coordinate
+    fails_nearby: Bool[Array, " d"]
+
+    @staticmethod
+    def blank(point: Float[Array, " d"]) -> "Survey":
+        no = jnp.zeros(len(point), bool)
+        return Survey(jnp.diag(point), point, point, no, no, no, no, no)
+
+
+def scatter(target: Target, value: Array) -> Float[Array, ""]:
+    """The size of one weighted residual, or the least that a numerical solver is held to."""
+    weighted = target.root_weights * (target.y - jnp.median(target.y))
+    floor = 1e-5 * jnp.sqrt(jnp.mean(weighted**2)) + 300 * epsilon() * target.typical
+    return jnp.sqrt(2 * value / len(target.y) + floor**2)
+
+
+def negligible(target: Target, value: Array, noise: Array | float = 0.0) -> Float[Array, ""]:
+    """A gain that means nothing, beside the residuals or the noise in each weighted output."""
+    size, noise = scatter(target, value), noise + 4 * epsilon() * target.typical
+    luck = noise * (6 * jnp.sqrt(2 * value) + 2 * noise * len(target.y))
+    return 1e-3 * size**2 + luck + 16 * epsilon() * value
+
+
+def _norm(vectors: Array) -> Array:
+    return jnp.sqrt(jnp.sum(vectors**2, axis=-1))
+
+
+def _mismatch(a: Array, b: Array) -> Array:
+    gap = _norm(a - b) / jnp.maximum(_norm(a), _norm(b))
+    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+
+
+def _largest_jump(curve: Curve, target: Target, ends: Array, outputs: Array) -> Float[Array, " n"]:
+    """Halve a segment towards its larger change. Only a jump, or noise, is left at the end."""
+
+    def change(a: Array, b: Array) -> Array:
+        return finite_or_zero(target.root_weights * (b - a))
+
+    def halve(_: int, segment: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, outputs = segment
+        there = curve.values(middle := ends.mean(axis=0))
+        dropped = _norm(change(outputs[0], there)) > _norm(change(there, outputs[1]))
+        replaced = (jnp.arange(2) == dropped)[:, None]
+        return jnp.where(replaced, middle, ends), jnp.where(replaced, there, outputs)
+
+    return change(*jax.lax.fori_loop(0, _HALVINGS, halve, (ends, outputs))[1])
+
+
+def _standard_steps(slopes: Float[Array, "d n"], size: Array, width: Array) -> Float[Array, "d d"]:
+    """Each coordinate's standard error, with the moves of the others that go with it."""
+    scaled = slopes * width[:, None] / size
+    information = scaled @ scaled.T
+    root = whitener(information + jnp.diag(100 + epsilon() ** 0.5 * jnp.diagonal(information)))
+    covariance = root.T @ root
+    return finite_or_zero(covariance / jnp.sqrt(jnp.diagonal(covariance))[:, None] * width)
+
+
+def survey(
+    curve: Curve,
+    target: Target,
+    point: Float[Array, " d"],
+    centre: Float[Array, " n"],
+    slopes: Float[Array, "d n"],
+) -> Survey:
+    """`centre` and `slopes` are what the optimiser takes for the outputs and slopes there."""
+    width, weights = curve.box.width(point), target.root_weights
+    slopes, size = finite_or_zero(slopes) * weights, scatter(target, objective(centre, target))
+    resolved = 100 * epsilon() * (_norm(weights * centre) + tiny())
+    rungs, signs = _RUNGS.astype(point.dtype), np.array([-1, 1], point.dtype)[:, None, None]
+
+    def along(parts: tuple[Array, Array, Array]) -> Survey:
+        axis, slope, standard = parts
+        moves = jnp.vstack([rungs[:, None] * axis * width, _EDGE * standard])
+        points = jnp.clip(point + signs * moves, *curve.box)
+        outputs = jax.lax.map(curve.values, points.reshape(-1, len(point))).reshape(
+            2, -1, len(centre)
+        )
+        values = objective(outputs, target)
+        fails, best = ~jnp.isfinite(values), jnp.argmin(values)
+        # Where the simulator fails, the point itself stands in, and the difference is one-sided.
+        ends = jnp.where(fails[..., None], point, points)[:, :-1]
+        outputs = jnp.where(fails[..., None], centre, outputs)[:, :-1]
+        offsets, changes = jnp.sum((ends - point) * axis, axis=-1), weights * (outputs - centre)
+        change = _norm(changes).max(axis=0)
+        secant = (changes[1] - changes[0]) / (offsets[1] - offsets[0])[:, None]
+        secant = jnp.where((change > resolved)[:, None], secant, jnp.nan)
+
+        # A slope is real where neighbouring rungs agree on it. Two pairs rule out luck.
+        scatters = jnp.append(_mismatch(secant[:-1], secant[1:]), jnp.inf)
+        chosen = jnp.argmin(scatters + jnp.append(jnp.fmin(scatters[0], 0.1), scatters[:-1]))
+        error = scatters[chosen]
+        one_sided = _mismatch(changes / offsets[..., None], slope).min(axis=0)
+        wrong = jnp.minimum(_mismatch(secant, slope), one_sided)
+        # Zero is the right slope in a dead zone, however the outputs change beyond it.
+        live = (_norm(slope) > 0) | (change[_FINE] > resolved)
+        misleading = live & (error < 0.05) & (wrong[chosen] > 1e-3 + 6 * error)
+        # Ripples much finer than a standard error have slopes that are right, and useless.
+        felt = _last((change > 0.3 * size) & (scatters < 0.05))
+        misleading |= (
+            live & (scatters[felt] < 0.05) & (change[felt] > 0.3 * size) & (wrong[felt] > 0.3)
+        )
+
+        wide = _last(change > 3 * size)
+        jump = _largest_jump(curve, target, ends[:, wide], outputs[:, wide])
+        height = _norm(jump)
+        jumps = height > jnp.maximum(0.01 * size * live, resolved + 1e-4 * change[wide])
+        alone = jumps & (height > 4 * change[_FINE + 4])  # noise would be there at every scale
+        aligned = jnp.abs(jump @ secant[chosen]) > 0.8 * height * _norm(secant[chosen])
+        rounded = alone & aligned & (error < 0.5) & (height > 0.4 * size)
+        usable = (error < 0.5) & (live | jumps)
+        return Survey(
+            probe=points.reshape(-1, len(point))[best],
+            value=values.min(),
+            step=jnp.where(
+                usable,
+                jnp.minimum(jnp.asarray(rungs)[chosen], 0.25),
+                jnp.where(jumps, 0.1, epsilon() ** (1 / 3)),
+            ),
+            misleading=misleading,
+            jumps=jumps,
+            stepped=rounded | (alone & (error >= 0.5)),
+            rounded=rounded,
+            fails_nearby=fails[:, -1].any(),
+        )
+
+    axes = jnp.eye(len(point), dtype=point.dtype)
+    return jax.lax.map(along, (axes, slopes, _standard_steps(slopes, size, width)))
+
+
+def _last(flags: Bool[Array, " k"]) -> Array:
+    """The place of the last flag that is set, or zero."""
+    return jnp.max(jnp.where(flags, jnp.arange(len(flags)), 0))
