@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.arrays import Values, epsilon, finite_or_zero
@@ -119,18 +120,25 @@ def _average(
     """The mean of Gauss-Newton steps. The lowest value would only be the luckiest noise."""
     secant, box = secant_curve(curve, texture, texture.stepped), curve.box
     limit = texture.step * box.width(found.point)
+    noise = texture.level(target) * len(target.y) ** 0.5
+    turns = np.sqrt(2 + np.arange(len(limit)) * np.pi).astype(limit.dtype)
 
-    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, mean, value = carry
-        outputs, slopes = secant.linearise(point)
-        slopes = slopes * target.root_weights
-        gradient = slopes @ (target.root_weights * (outputs - target.y))
-        move = finite_or_zero(newton_step(slopes @ slopes.T, gradient, box.held(point, gradient)))
-        point = jnp.clip(point + move / jnp.maximum(jnp.max(jnp.abs(move) / limit), 1), *box)
-        value += (objective(outputs, target) - value) / (k + 1)
-        return point, mean + (point - mean) / (k + 1), value
+    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, value = carry
+        slopes = secant.linearise(mean)[1] * target.root_weights
+        curvature = slopes @ slopes.T
+        # This far aside, rounding is new each time, and apart from that of the slopes.
+        aside = jnp.fmin(8 * noise * jax.lax.rsqrt(jnp.diagonal(curvature)), limit)
+        aside *= ((k + 1) * turns % 1 - 0.5) * ~texture.stepped
+        point = jnp.clip(mean + aside, *box)
+        residual = target.root_weights * (curve.values(point) - target.y) - (point - mean) @ slopes
+        gradient = slopes @ residual
+        move = finite_or_zero(newton_step(curvature, gradient, box.held(mean, gradient)))
+        move /= jnp.maximum(jnp.max(jnp.abs(move) / limit), 1) * (k + 1)
+        value += finite_or_zero(residual @ residual / 2 - value) / (k + 1)
+        return jnp.clip(mean + move, *box), value
 
-    _, mean, value = jax.lax.fori_loop(0, count, step, (found.point, found.point, found.value))
+    mean, value = jax.lax.fori_loop(0, count, step, (found.point, found.value))
     sound = value <= found.value + negligible(target, found.value, texture.level(target))
     return choose(sound, Minimum(mean, value, found.converged), found)
 

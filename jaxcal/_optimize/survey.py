@@ -100,15 +100,16 @@ def survey(
     def along(parts: tuple[Array, Array, Array]) -> Survey:
         axis, slope, standard = parts
         moves = jnp.vstack([rungs[:, None] * axis * width, _EDGE * standard])
-        points = jnp.clip(point + signs * moves, *curve.box)
+        points = jnp.clip(aimed := point + signs * moves, *curve.box)
         outputs = jax.lax.map(curve.values, points.reshape(-1, len(point))).reshape(
             2, -1, len(centre)
         )
         values = objective(outputs, target)
         fails, best = ~jnp.isfinite(values), jnp.argmin(values)
-        # Where the simulator fails, the point itself stands in, and the difference is one-sided.
-        ends = jnp.where(fails[..., None], point, points)[:, :-1]
-        outputs = jnp.where(fails[..., None], centre, outputs)[:, :-1]
+        # Past a bound or a failure the point itself stands in, and the difference is one-sided.
+        missing = (fails | jnp.any(points != aimed, axis=-1))[..., None]
+        ends = jnp.where(missing, point, points)[:, :-1]
+        outputs = jnp.where(missing, centre, outputs)[:, :-1]
         offsets, changes = jnp.sum((ends - point) * axis, axis=-1), weights * (outputs - centre)
         change = _norm(changes).max(axis=0)
         secant = (changes[1] - changes[0]) / (offsets[1] - offsets[0])[:, None]
