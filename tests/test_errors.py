@@ -4,6 +4,7 @@ import re
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
@@ -51,6 +52,7 @@ CALIBRATE = [
     ({"simulator": X}, "simulator must be a function"),
     ({"discrepancy": "spline"}, "discrepancy must be SplineANOVA()"),
     ({"optimizer": "adam"}, "optimizer must be an optax transformation"),
+    ({"optimizer": optax.contrib.sophia(0.01)}, "optimizer needs more than"),
     ({"starts": 10**9}, "past the limit"),
     ({"key": 0.5}, "key must be an int"),
     ({"weigths": X}, "weigths"),

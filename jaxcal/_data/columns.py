@@ -54,7 +54,9 @@ def as_array(data: Any, title: str) -> tuple[Values, bool]:
     if array.dtype.kind in "biuf" and not categorical:
         return array.astype(np.float64), False
     unreal = [array.dtype] if array.dtype.kind in "mMc" else []
-    items = [None if _is_missing(item) else item for item in np.asarray(data, object).ravel()]
+    items: list[Any] = [
+        None if _is_missing(item) else item for item in np.asarray(data, object).ravel()
+    ]
     if unreal := unreal or [type(item).__name__ for item in items if isinstance(item, _UNREAL)]:
         raise TypeError(
             f"{title} holds {unreal[0]} values. Convert them to real numbers, such as seconds."

@@ -7,8 +7,8 @@ from .._checks import listing
 from .._fitting.fit import Fit
 from .._fitting.roughness import Roughness
 
-# Of the data's noise. A simulator noisier than this widens intervals by more than a tenth.
-_TOO_NOISY = 0.3
+# Of the data's noise. More than this can move an estimate by a third of a standard error.
+_TOO_NOISY = 0.2
 
 
 def _labels(fit: Fit, flags: np.ndarray) -> str:

@@ -123,9 +123,9 @@ def _average(
     noise = texture.level(target) * len(target.y) ** 0.5
     turns = np.sqrt(2 + np.arange(len(limit)) * np.pi).astype(limit.dtype)
 
-    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, value = carry
-        slopes = secant.linearise(mean)[1] * target.root_weights
+    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mean, value, last = carry
+        slopes = secant.linearise(last)[1] * target.root_weights
         curvature = slopes @ slopes.T
         # This far aside, rounding is new each time, and apart from that of the slopes.
         aside = jnp.fmin(8 * noise * jax.lax.rsqrt(jnp.diagonal(curvature)), limit)
@@ -136,9 +136,9 @@ def _average(
         move = finite_or_zero(newton_step(curvature, gradient, box.held(mean, gradient)))
         move /= jnp.maximum(jnp.max(jnp.abs(move) / limit), 1) * (k + 1)
         value += finite_or_zero(residual @ residual / 2 - value) / (k + 1)
-        return jnp.clip(mean + move, *box), value
+        return jnp.clip(mean + move, *box), value, point
 
-    mean, value = jax.lax.fori_loop(0, count, step, (found.point, found.value))
+    mean, value, _ = jax.lax.fori_loop(0, count, step, (found.point, found.value, found.point))
     sound = value <= found.value + negligible(target, found.value, texture.level(target))
     return choose(sound, Minimum(mean, value, found.converged), found)
 

@@ -98,9 +98,15 @@ def boxed(optimizer: Stock) -> optax.GradientTransformationExtraArgs:
         angle = jnp.where(first, _angle(params, box), state.angle)
         value, gradient = pull_back(local, angle)
         change: Any
-        change, moved = inner.update(
-            gradient, state.inner, angle, value=value, grad=gradient, value_fn=value_fn
-        )
+        try:
+            change, moved = inner.update(
+                gradient, state.inner, angle, value=value, grad=gradient, value_fn=value_fn
+            )
+        except (AttributeError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"optimizer needs more than plain parameters, values and gradients ({error}). "
+                "Use one such as optax.lbfgs() or optax.adam(0.05), or leave it out."
+            ) from error
         proposal = angle + change
         # After a step into NaN, go halfway back to the best point.
         retreat = (angle + _angle(state.best.point, box)) / 2

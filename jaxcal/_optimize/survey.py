@@ -93,12 +93,14 @@ def survey(
 ) -> Survey:
     """`centre` and `slopes` are what the optimiser takes for the outputs and slopes there."""
     width, weights = curve.box.width(point), target.root_weights
+    # An adaptive solver's slopes are a little off, and its outputs jump a little, to no harm.
+    allowed = jnp.where(jnp.isfinite(slopes).all(axis=1), 0.02, 1e-3)
     slopes, size = finite_or_zero(slopes) * weights, scatter(target, objective(centre, target))
     resolved = 100 * epsilon() * (_norm(weights * centre) + tiny())
     rungs, signs = _RUNGS.astype(point.dtype), np.array([-1, 1], point.dtype)[:, None, None]
 
-    def along(parts: tuple[Array, Array, Array]) -> Survey:
-        axis, slope, standard = parts
+    def along(parts: tuple[Array, ...]) -> Survey:
+        axis, slope, standard, allowed = parts
         moves = jnp.vstack([rungs[:, None] * axis * width, _EDGE * standard])
         points = jnp.clip(aimed := point + signs * moves, *curve.box)
         outputs = jax.lax.map(curve.values, points.reshape(-1, len(point))).reshape(
@@ -117,13 +119,14 @@ def survey(
 
         # A slope is real where neighbouring rungs agree on it. Two pairs rule out luck.
         scatters = jnp.append(_mismatch(secant[:-1], secant[1:]), jnp.inf)
-        chosen = jnp.argmin(scatters + jnp.append(jnp.fmin(scatters[0], 0.1), scatters[:-1]))
+        coarser = jnp.append(scatters[0], scatters[:-1])
+        chosen = jnp.argmin(scatters + jnp.nan_to_num(coarser, posinf=1) / 3)
         error = scatters[chosen]
         one_sided = _mismatch(changes / offsets[..., None], slope).min(axis=0)
         wrong = jnp.minimum(_mismatch(secant, slope), one_sided)
         # Zero is the right slope in a dead zone, however the outputs change beyond it.
         live = (_norm(slope) > 0) | (change[_FINE] > resolved)
-        misleading = live & (error < 0.05) & (wrong[chosen] > 1e-3 + 6 * error)
+        misleading = live & (error < 0.05) & (wrong[chosen] > allowed + 6 * error)
         # Ripples much finer than a standard error have slopes that are right, and useless.
         felt = _last((change > 0.3 * size) & (scatters < 0.05))
         misleading |= (
@@ -133,7 +136,7 @@ def survey(
         wide = _last(change > 3 * size)
         jump = _largest_jump(curve, target, ends[:, wide], outputs[:, wide])
         height = _norm(jump)
-        jumps = height > jnp.maximum(0.01 * size * live, resolved + 1e-4 * change[wide])
+        jumps = height > jnp.maximum(0.1 * size * live, resolved + 1e-4 * change[wide])
         alone = jumps & (height > 4 * change[_FINE + 4])  # noise would be there at every scale
         aligned = jnp.abs(jump @ secant[chosen]) > 0.8 * height * _norm(secant[chosen])
         rounded = alone & aligned & (error < 0.5) & (height > 0.4 * size)
@@ -154,7 +157,7 @@ def survey(
         )
 
     axes = jnp.eye(len(point), dtype=point.dtype)
-    return jax.lax.map(along, (axes, slopes, _standard_steps(slopes, size, width)))
+    return jax.lax.map(along, (axes, slopes, _standard_steps(slopes, size, width), allowed))
 
 
 def _last(flags: Bool[Array, " k"]) -> Array:

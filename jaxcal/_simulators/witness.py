@@ -52,4 +52,5 @@ def check_unchanged(model: Model, witness: Witness) -> None:
     """Refuse Python code that has changed. Under a trace, or in a batch, nothing can be checked."""
     checkable = model.calls_python and not in_trace(model, witness) and witness.theta.ndim == 2
     if checkable and departure(model, witness):
+        model.raising(lambda: observe(model, witness.theta))  # its own error says more
         raise ValueError(CHANGED)
