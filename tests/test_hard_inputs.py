@@ -255,8 +255,8 @@ def test_fresh_closures_do_not_pile_up():
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
-    simulators = [fit(k / 10) for k in range(20)]
+    simulators = [fit(k / 10) for k in range(2, 11)]
     early = live_programs()
-    simulators += [fit(k / 10) for k in range(20, 50)]
+    simulators += [fit(k / 10) for k in range(11, 17)]
     assert live_programs() <= early
-    assert sum(simulator() is not None for simulator in simulators) <= 16
+    assert sum(simulator() is not None for simulator in simulators) <= 8

@@ -23,7 +23,7 @@ _ANALYTIC = {
     *("add", "sub", "mul", "div", "neg", "integer_pow", "square", "exp", "expm1", "log", "log1p"),
     *("tanh", "logistic", "erf", "atan", "dot_general", "reduce_sum", "cumsum", "jit", "scan"),
     *("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"),
-    *("convert_element_type", "iota", "unstack"),
+    *("convert_element_type", "iota", "unstack", "sin", "cos"),
 }
 
 
