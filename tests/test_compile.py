@@ -33,7 +33,7 @@ def test_a_first_call_compiles_only_on_other_threads(compilations, x64, n):
         emulator = jaxcal.emulate(x, theta, theta * x + generator.normal(0, 0.01, n))
         fit = jaxcal.calibrate(emulator, x, x / 2 + generator.normal(0, 0.05, n), discrepancy=None)
         jaxcal.bootstrap(fit, 20)
-    assert {"jit(build_basis)", "jit(estimate)", "jit(batch)"} <= {name for name, _ in compilations}
+    assert {"jit(build_basis)", "jit(_search)", "jit(batch)"} <= {name for name, _ in compilations}
     assert [name for name, by_caller in compilations if by_caller] == []
 
 
