@@ -128,7 +128,10 @@ def _conclude(
         if rough:
             secant = secant_curve(curve, roughness.texture)
             slopes = once(
-                roughness.is_rough, lambda: secant.linearise(best)[1], jnp.zeros_like(jacobian)
+                roughness.is_rough,
+                lambda at: secant.linearise(at)[1],
+                best,
+                jnp.zeros_like(jacobian),
             )
             jacobian = jnp.where(roughness.is_rough, slopes, jacobian)
             point = _undefined_if(roughness.is_rough, point)

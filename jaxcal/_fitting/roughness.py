@@ -61,7 +61,7 @@ def examine(model: Model, space: Space, field: Field, ends: Minimum) -> tuple[Ro
         undefined = ~jnp.isfinite(slopes).all(axis=1) & jnp.isfinite(outputs).all()
         # A NaN that stands for a slope of zero, as in sqrt(theta * x) at x = 0, does no harm.
         wanted = (k == 0) | (undefined & ~broken).any()
-        seen = once(wanted, lambda: survey(curve, target, points[k], outputs, slopes), best)
+        seen = once(wanted, lambda at: survey(curve, target, at, outputs, slopes), points[k], best)
         best = best._replace(misleading=best.misleading | (seen.misleading & undefined))
         return *choose(
             k == 0, (seen, objective(outputs, target)), (best, value)
@@ -132,7 +132,7 @@ def search_again(
         now = now._replace(misleading=first.misleading | seen.jumps, flats=flats)
         return _Round(found, now, last.number + 1, again)
 
-    noise = once(wanted, lambda: measure(ends.point[0], first.texture), first.texture.noise)
+    noise = once(wanted, lambda at: measure(at, first.texture), ends.point[0], first.texture.noise)
     # The old winner, or the probe that beat it, takes the place of the last start.
     points = jnp.roll(starts, 1, axis=0).at[0].set(jnp.where(first.beaten, probe, ends.point[0]))
     begun = first._replace(texture=first.texture._replace(noise=noise))

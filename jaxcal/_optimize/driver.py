@@ -93,6 +93,10 @@ def choose(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def once(wanted: Bool[Array, ""], compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Like `lax.cond`, but under `vmap` it still computes nothing unless some lane wants it."""
-    return jax.lax.fori_loop(0, jnp.asarray(wanted, jnp.int32), lambda *_: compute(), otherwise)
+def once(
+    wanted: Bool[Array, ""], compute: Callable[[Array], Any], point: Array, otherwise: Any
+) -> Any:
+    """`compute(point)` if it is wanted. Unlike `lax.cond`, this is lazy under `vmap` too."""
+    # Adding the counter, which is zero, stops XLA from moving the work out of the loop.
+    count = jnp.asarray(wanted, jnp.int32)
+    return jax.lax.fori_loop(0, count, lambda zero, _: compute(point + zero), otherwise)

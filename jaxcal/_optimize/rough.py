@@ -95,7 +95,7 @@ def _scan(
     """The most promising other point of a line, if the smooth coordinates may make up for it."""
     lower, upper = jnp.clip(point - reach, *curve.box), jnp.clip(point + reach, *curve.box)
 
-    def scan() -> Array:
+    def scan(point: Array) -> Array:
         centre, slopes = secant_curve(curve, texture, texture.stepped).linearise(point)
         slopes = slopes * target.root_weights
         curvature = slopes @ slopes.T
@@ -111,7 +111,7 @@ def _scan(
 
         return jax.lax.fori_loop(0, count, look, unvisited(point)[:2])[0]
 
-    return once(count > 0, scan, point)
+    return once(count > 0, scan, point, point)
 
 
 def _average(
