@@ -91,7 +91,7 @@ def over_data_sets(
     """The stacked data sets, and `analyse` of each."""
     sets = [case.data_set(first_seed + k) for k in range(count)]
     data = jax.tree.map(lambda *leaves: np.stack(leaves), *sets)
-    return data, run_batches([lambda _, one: analyse(one)], None, data, 1 if case.emulator else 2)
+    return data, run_batches([jax.tree_util.Partial(analyse)], data, 1 if case.emulator else 2)
 
 
 def coverage(

@@ -1,3 +1,4 @@
+import gc
 import threading
 
 import jax
@@ -33,7 +34,7 @@ def test_a_first_call_compiles_only_on_other_threads(compilations, x64, n):
         emulator = jaxcal.emulate(x, theta, theta * x + generator.normal(0, 0.01, n))
         fit = jaxcal.calibrate(emulator, x, x / 2 + generator.normal(0, 0.05, n), discrepancy=None)
         jaxcal.bootstrap(fit, 20)
-    assert {"jit(build_basis)", "jit(_search)", "jit(batch)"} <= {name for name, _ in compilations}
+    assert {"jit(build_basis)", "jit(_search)", "jit(_batch)"} <= {name for name, _ in compilations}
     assert [name for name, by_caller in compilations if by_caller] == []
 
 
@@ -57,6 +58,7 @@ def test_an_error_while_compiling_ahead_leaves_no_trace():
     with pytest.raises(TypeError, match="incompatible shapes"):
         compile_ahead(lambda: compiled(jax.lax.add)(np.ones(2), np.ones(3)), ())
     assert compiled(jax.lax.add)(np.ones(1), np.ones(1))[0] == 2
+    assert gc.isenabled()
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):

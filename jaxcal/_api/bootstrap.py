@@ -170,7 +170,7 @@ def _check_fit(fit: Fit, replicates: int, adjusted: bool) -> None:
         )
     stored = fit.estimate.theta.size + 3 * fit.field.y.shape[1] + 2
     stored += 0 if fit.discrepancy is None else fit.discrepancy.coefficients.size
-    if (model := fit.model.uncertainty) is not None:
+    if (model := fit.uncertainty) is not None:
         components, size = rounded(model.surface).coefficients.shape
         stored += components * (PROBES if adjusted else size)
     check_memory(f"replicates={replicates:,}", replicates * stored, "Ask for fewer replicates.")

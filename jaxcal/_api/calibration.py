@@ -55,7 +55,9 @@ class Calibration(Front):
         check_option("part", part, PARTS)
         fit = self._record
         query = read_query(fit, self._simulator, x, part)
-        values = fit.field.shaped(fit.model.raising(lambda: evaluate(fit, query)))
+        values = fit.field.shaped(
+            fit.model.raising(lambda: evaluate(fit.without_function(), query))
+        )
         if (numbers := known(values)) is not None and not np.isfinite(numbers).all():
             warn(
                 f"The prediction is NaN or infinite in {rows_text(~np.isfinite(numbers))}. "
@@ -66,7 +68,7 @@ class Calibration(Front):
     def main_effect(self, name: Any, grid: Any) -> Float[Array, "g *q"]:
         """How the discrepancy varies with one input, averaged over the others and centred."""
         fit = self._record
-        return fit.field.shaped(main_effect(fit, *read_effect(fit, name, grid)))
+        return fit.field.shaped(main_effect(fit.without_function(), *read_effect(fit, name, grid)))
 
     def summary(self) -> Summary:
         """The estimates and diagnostics, as text that also displays well in a notebook."""

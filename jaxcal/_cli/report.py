@@ -77,12 +77,12 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
         "lines, with no pattern. If the spread changes, run again with --noise wild.",
         plot.residuals(boot),
     )
-    if fit.model.uncertainty is not None:
+    if fit.uncertainty is not None:
         yield (
             "Emulator check",
             "Each simulator run, predicted from all the others. Points should follow the diagonal, "
             "and about 95% of the standardised errors should lie between the dotted lines.",
-            plot.cross_validation(Emulator(fit.model.uncertainty.source)),
+            plot.cross_validation(Emulator(fit.uncertainty.source)),
         )
 
 

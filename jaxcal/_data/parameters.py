@@ -88,6 +88,9 @@ class Space(eqx.Module):
     def labels(self) -> list[str]:
         return [str(n) for n in self.names or (f"theta[{j}]" for j in range(len(self.scales)))]
 
+    def free_labels(self, flags: Values) -> list[str]:
+        return [self.labels[j] for j in self.free[flags]]
+
     def flags(self, scale: str) -> np.ndarray:
         """Which of the free parameters have this scale."""
         return np.array(self.scales)[self.free] == scale

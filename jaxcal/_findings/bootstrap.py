@@ -7,7 +7,7 @@ from .._fitting.fit import Fit
 from .._fitting.geometry import Geometry
 from .._resampling.no_discrepancy import choose_test, p_value
 from .._resampling.resampled import Resampled, variance_by_source
-from .fit import free_labels, rival_findings, shape_of, shared_findings
+from .fit import rival_findings, shape_of, shared_findings
 
 
 def bootstrap_doubts(boot: Resampled) -> list[str]:
@@ -41,7 +41,7 @@ def _wide(fit: Fit, shape: Geometry, level: float, limits: np.ndarray) -> list[s
     ends = np.vstack([limits, space.lower, space.upper])[:, space.free]
     ends[:, space.flags("log")] = np.log(ends[:, space.flags("log")])
     wide = (ends[1] - ends[0] > 0.8 * (ends[3] - ends[2])) & ~shape.flat
-    if not (labels := free_labels(fit, wide)):
+    if not (labels := fit.space.free_labels(wide)):
         return []
     return [
         f"Weakly identified: {listing(labels)}. The {level:.0%} interval covers most of the "
@@ -90,13 +90,13 @@ def _failed_replicates(boot: Resampled) -> list[str]:
 
 def _emulator_share(boot: Resampled) -> list[str]:
     fit = boot.fit
-    if fit.model.uncertainty is None:
+    if fit.uncertainty is None:
         return []
     field, emulator = variance_by_source(boot)[:, fit.space.free]
     if not (varies := field + emulator > 0).any():
         return []
     shares = emulator[varies] / (field + emulator)[varies]
-    each = zip(free_labels(fit, varies), shares, strict=True)
+    each = zip(fit.space.free_labels(varies), shares, strict=True)
     advice = "More simulator runs would help more than more measurements."
     if shares.mean() < 0.5:
         advice = "More measurements would help more than more simulator runs."

@@ -34,16 +34,12 @@ def shape_of(fit: Fit) -> Geometry:
 
 
 def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
-    notes = emulator_findings(fit.model.uncertainty.source) if fit.model.uncertainty else []
+    notes = emulator_findings(fit.uncertainty.source) if fit.uncertainty else []
     findings = [*notes, *fit.notes, *doubts(fit), *roughness_findings(fit)]
     # What the data can and cannot say is known only at a real minimum.
     return findings + (
         [*_flat(fit, shape), *_on_bounds(fit, shape)] if fit.estimate.converged else []
     )
-
-
-def free_labels(fit: Fit, flags: Values) -> list[str]:
-    return [fit.space.labels[j] for j in fit.space.free[flags]]
 
 
 def _convergence(fit: Fit) -> list[str]:
@@ -87,7 +83,7 @@ def _dominant_output(fit: Fit) -> list[str]:
 
 
 def _outside_runs(fit: Fit) -> list[str]:
-    if (model := fit.model.uncertainty) is None:
+    if (model := fit.uncertainty) is None:
         return []
     runs, findings = model.source.runs, []
     if names := runs.layout.outside(model.x, runs.x):
@@ -121,7 +117,7 @@ def _on_bounds(fit: Fit, shape: Geometry) -> list[str]:
 
 
 def _flat(fit: Fit, shape: Geometry) -> list[str]:
-    if not (labels := free_labels(fit, shape.flat)):
+    if not (labels := fit.space.free_labels(shape.flat)):
         return []
     cause = "separate them" if len(labels) > 1 else "determine it"
     return [

@@ -5,25 +5,17 @@ import numpy as np
 
 from .._checks import listing
 from .._fitting.fit import Fit
-from .._fitting.roughness import Roughness
+from .._fitting.roughness import Roughness, rounding_level
 
 # Of the data's noise. More than this can move an estimate by a third of a standard error.
 _TOO_NOISY = 0.2
 
 
-def _labels(fit: Fit, flags: np.ndarray) -> str:
-    return listing(fit.space.labels[j] for j in fit.space.free[flags])
-
-
 def _levels(fit: Fit, roughness: Roughness) -> tuple[np.ndarray, np.ndarray]:
     """Each output's simulator noise, and the least that is worth a mention."""
-    y = np.asarray(fit.field.y, float)
-    levels = np.sqrt(
-        np.mean(np.reshape(roughness.texture.noise, y.shape).astype(float) ** 2, axis=0)
-    )
-    return levels, 1e-10 * np.abs(y).max(axis=0) + 100 * np.finfo(fit.field.y.dtype).eps * np.abs(
-        y
-    ).max(axis=0)
+    y = np.asarray(fit.field.y)
+    noise = np.reshape(roughness.texture.noise, y.shape).astype(float)
+    return np.sqrt(np.mean(noise**2, axis=0)), rounding_level(y)
 
 
 def _flats(fit: Fit, roughness: Roughness) -> np.ndarray:
@@ -35,7 +27,7 @@ def _flats(fit: Fit, roughness: Roughness) -> np.ndarray:
 def roughness_doubts(fit: Fit) -> list[str]:
     if (roughness := jax.device_get(fit.estimate.roughness)) is None:
         return []
-    findings = []
+    findings, labels = [], fit.space.free_labels
     if roughness.fails_nearby:
         findings.append(
             "The simulator fails at values of theta that fit about as well as the estimate, so "
@@ -55,9 +47,9 @@ def roughness_doubts(fit: Fit) -> list[str]:
     # Steps of one are a whole number's, which is meant to be coarse.
     if (coarse := roughness.rounded & (np.abs(_flats(fit, roughness) - 1) > 1e-3)).any():
         findings.append(
-            f"The simulator rounds {_labels(fit, coarse)} more coarsely than the data could "
-            "determine, so the rounding sets the estimate and the interval. Pass it more digits, "
-            "or interpolate its table."
+            f"The simulator rounds {listing(labels(coarse))} more coarsely than the data "
+            "could determine, so the rounding sets the estimate and the interval. Pass it more "
+            "digits, or interpolate its table."
         )
     return findings
 
@@ -66,22 +58,24 @@ def roughness_findings(fit: Fit) -> list[str]:
     if (roughness := jax.device_get(fit.estimate.roughness)) is None or not roughness.is_rough:
         return []
     findings, stepped, (levels, least) = [], roughness.texture.stepped, _levels(fit, roughness)
+    labels = fit.space.free_labels
     if (rest := roughness.misleading & ~stepped).any() and np.any(levels > least):
         findings.append(
             f"The simulator is noisy or rounded, with a standard deviation of "
-            f"{listing(f'{v:.2g}' for v in levels)}, so its derivatives in {_labels(fit, rest)} "
-            "were replaced by differences wide enough to see past that. Intervals include it."
+            f"{listing(f'{v:.2g}' for v in levels)}, so its derivatives in "
+            f"{listing(labels(rest))} were replaced by differences wide enough to see past that. "
+            "Intervals include it."
         )
     elif rest.any():
         findings.append(
-            f"The simulator's derivatives in {_labels(fit, rest)} are NaN, infinite or wrong, so "
-            "finite differences were used, which are slower. For speed, guard each root or power "
-            "that can touch zero, as in jnp.sqrt(jnp.maximum(z, 1e-30))."
+            f"The simulator's derivatives in {listing(labels(rest))} are NaN, infinite or "
+            "wrong, so finite differences were used, which are slower. For speed, guard each root "
+            "or power that can touch zero, as in jnp.sqrt(jnp.maximum(z, 1e-30))."
         )
     if stepped.any():
         lengths = listing(f"{length:.3g}" for length in _flats(fit, roughness)[stepped])
         findings.append(
-            f"The simulator changes in steps with {_labels(fit, stepped)}, so a scan was used. It "
-            f"stays the same over a range of {lengths} there, and intervals span that."
+            f"The simulator changes in steps with {listing(labels(stepped))}, so a scan was "
+            f"used. It stays the same over a range of {lengths} there, and intervals span that."
         )
     return findings

@@ -41,7 +41,7 @@ def _fit_facts(fit: Fit) -> list[str]:
 
 
 def _fit_title(fit: Fit) -> str:
-    kind = "an emulator" if fit.model.uncertainty else "a simulator"
+    kind = "an emulator" if fit.uncertainty else "a simulator"
     return f"Calibration of {kind} to {fit.field.y.size:,} observations"
 
 

@@ -15,10 +15,10 @@ from .._optimize.least_squares import off_bounds, pick_starts, search
 from .._optimize.rough import secant_curve
 from .._optimize.starts import spread
 from .._optimize.stock import Stock
-from .._runtime.arrays import Values, epsilon, finite_or_zero, is_traced, known, magnitude, map_rows
+from .._runtime.arrays import Values, finite_or_zero, is_traced, known, magnitude, map_rows
 from .._runtime.compile import compiled
 from .._simulators.interface import Model, Witness
-from .roughness import Roughness, examine, search_again
+from .roughness import Roughness, examine, problem, rounding_level, search_again
 
 _CANDIDATES_PER_START = 8
 _MOST_MINIMA = 200
@@ -79,8 +79,8 @@ def _search(
     key: UInt32[Values, "2"],
 ) -> tuple[Float[Array, "s free"], Minimum]:
     """The starts and their ends."""
-    model, space, field = jax.lax.stop_gradient((model, space, field))
-    curve, target = model.curve(space), field.target(field.y, field.weights)
+    curve, target = problem(model, space, field, exact=True)
+    space = jax.lax.stop_gradient(space)
     cost = model.lane_cost(field.y.size, len(space.free))
     tried = 1 if count == 1 and space.has_init else max(_CANDIDATES_PER_START * count, 64)
     starts = pick_starts(curve, target, candidates(space, tried, key), count, cost)
@@ -114,8 +114,7 @@ def _conclude(
 ) -> tuple[Estimate, Witness]:
     """Unless `rough`, the model's own derivatives are known to be sound."""
     scale, (ends, roughness) = magnitude(field.y), jax.lax.stop_gradient((ends, roughness))
-    frozen_model, frozen_space, frozen = jax.lax.stop_gradient((model, space, field))
-    curve, target = frozen_model.curve(frozen_space), frozen.target(frozen.y, frozen.weights)
+    curve, target = problem(model, space, field, exact=True)
     outputs = map_rows(curve.values, ends.point, model.lane_cost(field.y.size, len(space.free)))
     distances = jnp.mean((target.root_weights * (outputs - outputs[0])) ** 2, axis=1)
 
@@ -187,4 +186,4 @@ def _is_only_undefined(roughness: Roughness, field: Field) -> bool:
     (_, stepped, noise), y = map(known, roughness.texture), known(field.y)
     if stepped is None or noise is None or y is None:
         return False
-    return not stepped.any() and noise.max() <= 1e4 * epsilon() * np.abs(y).max()
+    return not stepped.any() and noise.max() <= rounding_level(y).max()

@@ -1,6 +1,8 @@
 """The whole fit: theta, then the discrepancy and the noise in what it leaves."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,6 +35,15 @@ class Fit(eqx.Module):
     smoother: Smoother | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     optimizer: Stock | None = eqx.field(static=True, default=None)
+
+    @property
+    def uncertainty(self) -> Any:
+        """The `EmulatedModel` whose error replicates must draw, or None."""
+        return self.model and self.model.uncertainty
+
+    def without_function(self) -> "Fit":
+        """For a program that calls no function of the user's, so that all simulators share it."""
+        return dataclasses.replace(self, model=self.uncertainty, witness=None)
 
 
 def choose_discrepancy(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._data.field import Field
@@ -35,9 +36,15 @@ class Roughness(NamedTuple):
         return self.misleading.any(axis=-1)
 
 
-def _problem(model: Model, space: Space, field: Field) -> tuple[Curve, Target]:
+def rounding_level(y: Float[np.ndarray, "n q"]) -> Float[np.ndarray, " q"]:
+    """The noise in each output that its arithmetic alone would explain."""
+    return (1e-10 + 100 * np.finfo(y.dtype).eps) * np.abs(y).max(axis=0).astype(float)
+
+
+def problem(model: Model, space: Space, field: Field, exact: bool) -> tuple[Curve, Target]:
+    """The least-squares problem for theta, without derivatives in the data."""
     model, space, field = jax.lax.stop_gradient((model, space, field))
-    return model.curve(space, exact=False), field.target(field.y, field.weights)
+    return model.curve(space, exact), field.target(field.y, field.weights)
 
 
 def _judge(target: Target, seen: Survey, value: Array, noise: Array) -> tuple[Roughness, Array]:
@@ -52,7 +59,7 @@ def _judge(target: Target, seen: Survey, value: Array, noise: Array) -> tuple[Ro
 @compiled
 def examine(model: Model, space: Space, field: Field, ends: Minimum) -> tuple[Roughness, Array]:
     """Survey the best end of a search, and one where derivatives broke down, if there is one."""
-    curve, target = _problem(model, space, field)
+    curve, target = problem(model, space, field, exact=False)
     points = off_bounds(jax.lax.stop_gradient(ends.point), curve.box)
 
     def look(k: Array, carry: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
@@ -96,7 +103,7 @@ def search_again(
     The first round is from every start. Later ones finish the leaders, with steps and a noise
     level measured where the last round ended.
     """
-    curve, target = _problem(model, space, field)
+    curve, target = problem(model, space, field, exact=False)
     starts, ends, first, probe = jax.lax.stop_gradient((starts, ends, first, probe))
     place = jnp.arange(len(starts))
 

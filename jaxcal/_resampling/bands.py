@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._checks import check_flag, warn
@@ -28,12 +29,13 @@ def each(
 ) -> tuple[Any, Calls]:
     """Stack `stage((fit, family, argument), replicate)`, which may call `model`."""
     cost = cost + sum(a[0].size for a in jax.tree.leaves(boot.replicates))
-    shared, size = (boot.fit, boot.family, argument), 4 * default_batch_size(2 * cost)
+    fit = boot.fit.without_function() if model is None else boot.fit
+    shared, size = (fit, boot.family, argument), 4 * default_batch_size(2 * cost)
     if model is not None and model.calls_python:
         size = 1  # padding would call it too
     parallel = parallel and (model is None or model.thread_safe)
     result, calls = boot.fit.model.watch(
-        lambda: run_batches([stage], shared, boot.replicates, size, parallel=parallel)
+        lambda: run_batches([Partial(stage, shared)], boot.replicates, size, parallel=parallel)
     )
     if calls.error is not None:
         warn(f"The simulator raised {calls.error!r} in some replicates, which count as NaN.")

@@ -113,7 +113,7 @@ def _probes(fit: Fit, model: EmulatedModel) -> Float[Array, "2M D"]:
 @compiled
 def _error_scales(fit: Fit) -> tuple[list[Array], tuple[Array, Array, Array]]:
     """The probes and the points that check them, then a sampler's sd, freedom and remainder."""
-    model: EmulatedModel = fit.model.uncertainty
+    model: EmulatedModel = fit.uncertainty
     emulator = model.source
     errors, expected = leave_one_out(emulator.smoothed)
     surprise = jnp.mean((errors / (expected + tiny())) ** 2, axis=1)
@@ -126,7 +126,7 @@ def _error_scales(fit: Fit) -> tuple[list[Array], tuple[Array, Array, Array]]:
 
 
 def posterior_sampler(fit: Fit) -> PosteriorSampler:
-    emulator, (points, scales) = fit.model.uncertainty.source, _error_scales(fit)
+    emulator, (points, scales) = fit.uncertainty.source, _error_scales(fit)
     data = emulator.surface, emulator.runs.inputs, emulator.smoothed.log_smoothing, *points
     precision = epsilon()
 
@@ -142,7 +142,7 @@ def posterior_sampler(fit: Fit) -> PosteriorSampler:
 
 @compiled
 def refit_sampler(fit: Fit, resample_design: bool) -> RefitSampler:
-    emulator = fit.model.uncertainty.source
+    emulator = fit.uncertainty.source
     sample, leftover = sample_of(emulator.runs, emulator.reduction), emulator.smoothed.leftover.T
     surface, origin = emulator.surface, emulator.surface.coefficients
     smoother = resmoother(rounded(surface).basis, sample.inputs, sample.sigma, resample_design)

@@ -39,18 +39,22 @@ def choose_test(fit: Fit) -> Choice | None:
     return choose_discrepancy(SplineANOVA(), fit.field, fit.space)[0]
 
 
-@compiled
 def p_value(fit: Fit, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> Array:
+    return _p_value(fit.without_function(), choice, wild, key)
+
+
+@compiled
+def _p_value(fit: Fit, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> Array:
     """The share of data sets without a discrepancy whose residuals look at least as smooth.
 
     The smoothers are not tuned to the residuals, which would favour the observed ones. Theta is
     refitted to first order, and an emulator's error counts as part of the null hypothesis.
     """
-    field, estimate, model = fit.field, fit.estimate, fit.model
+    field, estimate, model = fit.field, fit.estimate, fit.uncertainty
     basis = build_basis(choice, Sample(field.x, field.y, field.sigma, field.order), None)
     spectra = decompose(basis, field.x, field.sigma)
     noise = noise_sampler(fit, adjusted=True, wild=wild)
-    emulator = model.uncertainty and posterior_sampler(fit)
+    emulator = model and posterior_sampler(fit)
     jacobian = estimate.jacobian * fit.space.box().interior(estimate.minima.points[0])
     response = influence(jacobian, field.weights)
 
@@ -61,7 +65,7 @@ def p_value(fit: Fit, choice: Choice, wild: bool, key: UInt32[Values, "2"]) -> A
         stream = Stream(key, number, noise.words + (0 if emulator is None else emulator.words))
         errors = noise.draw(stream)[0]
         if emulator is not None:
-            drawn = emulator.family.model(model.uncertainty, emulator.draw(stream))
+            drawn = emulator.family.model(model, emulator.draw(stream))
             errors += drawn(estimate.theta) - model(estimate.theta)
         return measure(errors - (jacobian @ jnp.tensordot(errors.T, response, 2)).T)
 

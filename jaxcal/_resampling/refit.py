@@ -111,11 +111,11 @@ class Refitter(eqx.Module):
 
 def refitter(fit: Fit, adjusted: bool, rough: bool) -> Refitter:
     """`rough` says that rows may be perturbed by as much as their residuals, not just the noise."""
-    estimate, space, emulated = fit.estimate, fit.space, fit.model.uncertainty is not None
+    estimate, space, emulated = fit.estimate, fit.space, fit.uncertainty is not None
     extra = (estimate.residual / estimate.scale) ** 2 / 4 * rough
     if emulated:
         # An emulator's errors move together, so they do not average out over the rows.
-        rmse = jnp.max(cross_validate(fit.model.uncertainty.source).rmse)
+        rmse = jnp.max(cross_validate(fit.uncertainty.source).rmse)
         extra += (rmse / estimate.scale) ** 2 * len(extra) / 4
     shape = geometry(estimate, fit.field, space, fit.noise, extra)
     freedom = jnp.maximum(fit.noise.freedom.min(), 1)

@@ -214,13 +214,13 @@ def make_plan(fit: Fit, scheme: Scheme) -> Plan:
             slopes = fit.estimate.jacobian if affordable else None
             beside_theta = decompose(basis, field.x, field.sigma, slopes)
     emulator = None
-    if fit.model.uncertainty is not None:
+    if fit.uncertainty is not None:
         emulator = (
             posterior_sampler(fit)
             if scheme.adjusted
             else refit_sampler(fit, scheme.resample_design)
         )
-    reality, noise, refit = _samplers(fit, scheme)
+    reality, noise, refit = _samplers(fit.without_function(), scheme)
     sources = jax.device_put(np.ones(2, float_type()))
     return Plan(
         model=fit.model,

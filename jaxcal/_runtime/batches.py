@@ -9,16 +9,17 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from .arrays import Values, in_trace
-from .compile import compiled
+from .compile import repeated
 from .threads import cpu_cores, share_out
 
 _AXIS = "replicates"
 
-# Of what all items share, one item, and that item's results from the earlier stages.
-Stage: TypeAlias = Callable[..., Any]
+# It holds what all items share, and takes one item and that item's results from earlier stages.
+Stage: TypeAlias = Partial
 
 
 def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
@@ -31,15 +32,12 @@ def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
     return len(devices or [None]) * min(2 ** int(np.log2(max(budget // cost, 1))), most)
 
 
-def _batch(stage: Stage, shared: PyTree, items: PyTree, mesh: Mesh | None, gather: bool) -> Any:
-    def run(shared: PyTree, items: PyTree) -> Any:
-        return jax.vmap(lambda item: stage(shared, *item))(items)
-
+def _batch(stage: Stage, mesh: Mesh | None, gather: bool, items: PyTree) -> Any:
     if mesh is None:
-        return run(shared, items)
+        return jax.vmap(stage)(*items)
 
-    def shard(shared: PyTree, items: PyTree) -> Any:
-        results = run(shared, items)
+    def shard(stage: Stage, items: PyTree) -> Any:
+        results = jax.vmap(stage)(*items)
         return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
     # With shard_map, unlike automatic partitioning, no device waits on another's loops.
@@ -51,32 +49,30 @@ def _batch(stage: Stage, shared: PyTree, items: PyTree, mesh: Mesh | None, gathe
         out_specs=whole if gather else split,
         check_vma=False,
     )
-    return sharded(shared, items)
+    return sharded(stage, items)
 
 
 @functools.lru_cache(12)
-def _batched(stage: Stage) -> Callable[..., Any]:
+def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
     """Each stage gets a cache of its own, so that bands never push out the replicate kernel."""
-
-    def batch(shared: PyTree, items: PyTree, mesh: Mesh | None, gather: bool) -> Any:
-        return _batch(stage, shared, items, mesh, gather)
-
-    return compiled(batch, hot=True)
+    return repeated(_batch)
 
 
-def run_stages(
-    stages: Sequence[Stage], shared: PyTree, items: PyTree, mesh: Mesh | None = None
-) -> PyTree:
-    """One batch. Each stage is a program of its own, so that they can compile side by side."""
-    results = [items]
-    for stage in stages:
-        results.append(_batched(stage)(shared, results, mesh, stage is stages[-1]))
-    return results[-1]
+def chain(stages: Sequence[Stage], mesh: Mesh | None, traced: bool) -> Callable[[PyTree], PyTree]:
+    """What runs one batch. Each stage is a program of its own, so they can compile side by side."""
+    programs = [_batched(s.func)(s, mesh, s is stages[-1], traced=traced) for s in stages]
+
+    def run(items: PyTree) -> PyTree:
+        results = [items]
+        for program in programs:
+            results.append(program(results))
+        return results[-1]
+
+    return run
 
 
 def run_batches(
     stages: Sequence[Stage],
-    shared: PyTree,
     items: PyTree,
     size: int,
     devices: Sequence[Any] | None = None,
@@ -94,16 +90,16 @@ def run_batches(
         return jax.tree.map(lambda leaf: leaf[index], items)
 
     firsts = np.arange(0, count, size)
-    if in_trace(shared, items):
-        stacked = jax.lax.map(lambda some: run_stages(stages, shared, some, mesh), take(firsts))
+    if in_trace(stages, items):
+        stacked = jax.lax.map(chain(stages, mesh, True), take(firsts))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
     items = jax.tree.map(np.asarray, items)
-    shared = _place(shared, mesh, PartitionSpec())
+    run = chain(_place(stages, mesh, PartitionSpec()), mesh, False)
 
     def compute(first: int) -> PyTree:
         some = take(first) if mesh is None else _place(take(first), mesh, PartitionSpec(_AXIS))
-        return jax.tree.map(np.asarray, run_stages(stages, shared, some, mesh))
+        return jax.tree.map(np.asarray, run(some))
 
     sample = compute(0)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), sample)
@@ -127,7 +123,7 @@ def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
         if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
             return leaf
         if mesh is None:
-            return jax.device_put(leaf)
+            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
         values = np.asarray(leaf)
         return jax.make_array_from_callback(
             values.shape, NamedSharding(mesh, spec), values.__getitem__

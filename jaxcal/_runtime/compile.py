@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
@@ -20,8 +21,13 @@ Result = TypeVar("Result")
 PROGRAMS_KEPT = 8
 # With no axis longer than this, a program that runs once spends its time compiling.
 _SHORT_AXIS = 160
-# Where XLA still has its older code generator, that compiles these programs in half the time.
-_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {
+    # Where XLA still has its older code generator, that compiles these programs in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    # Cutting a program into more parts than there are cores only adds work.
+    "xla_cpu_parallel_codegen_split_count": cpu_cores(),
+}
 
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
@@ -52,7 +58,7 @@ def compile_ahead(steps: Callable[[], object], inputs: PyTree) -> None:
         return
     pool = ThreadPoolExecutor(cpu_cores())
     try:
-        with _compiling_on(pool):
+        with _compiling_on(pool), _collector_paused():
             steps()
         pool.shutdown()  # a program that fails to compile will fail again in its real call
     finally:
@@ -68,18 +74,32 @@ def _compiling_on(pool: ThreadPoolExecutor | None) -> Iterator[None]:
         _compilers.reset(token)
 
 
-class _Program:
-    """A jitted function of a list of arrays."""
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and searching them takes a tenth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
-    def __init__(self, call: Callable[[list[Any]], Any], options: dict[str, Any] | None) -> None:
-        self.run = jax.jit(call, compiler_options=options)
+
+class _Program:
+    """A jitted function of arrays."""
+
+    def __init__(self, call: Callable[..., Any], options: dict[str, Any] | None) -> None:
+        self._run = jax.jit(call, compiler_options=options)
         self._results: dict[Any, PyTree] = {}
 
-    def rehearse(self, arrays: list[Any], pool: ThreadPoolExecutor) -> PyTree:
-        shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
+    def __call__(self, *arrays: PyTree) -> PyTree:
+        if (pool := _compilers.get()) is None:
+            return self._run(*arrays)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays))
         if (key := (shapes, float_type())) not in self._results:
             with _compiling_on(None):  # programs inside this one are traced as usual
-                traced = self.run.trace(arrays)
+                traced = self._run.trace(*arrays)
                 lowered = traced.lower()
             pool.submit(with_precision(lowered.compile))
             self._results[key] = traced.out_info
@@ -90,24 +110,19 @@ def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def compiled(
-    function: Callable[Arguments, Result], *, hot: bool = False
-) -> Callable[Arguments, Result]:
-    """Like `equinox.filter_jit`, with exact matrix products and a bounded cache.
+def _binder(function: Callable[..., Any]) -> Callable[[Any, bool, bool], Callable[..., Any]]:
+    """Give a function its leading and named arguments, and get a program of the rest.
 
     JAX keeps thousands of programs for a function that stays alive. Here each set of static
     arguments gets a function of its own, so forgetting it frees the program and the simulator.
-    A `hot` function runs many times, and is always optimised in full.
     """
-
-    untyped: Any = exact_products(function)
 
     @functools.lru_cache(PROGRAMS_KEPT)
     def specialise(structure: Any, constants: tuple[Any, ...]) -> Callable[[bool | None], Any]:
-        def call(arrays: list[Any]) -> Result:
+        def call(arrays: list[Any], *rest: PyTree) -> Any:
             leaves = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
             positional, named = jax.tree.unflatten(structure, leaves)
-            return untyped(*positional, **named)
+            return exact_products(function)(*positional, *rest, **named)
 
         @functools.cache
         def build(quick: bool | None) -> _Program:
@@ -116,16 +131,35 @@ def compiled(
         call.__name__ = function.__name__
         return build
 
-    @functools.wraps(function)
-    def dispatch(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-        leaves, structure = jax.tree.flatten((positional, named))
+    def bind(arguments: Any, hot: bool, traced: bool) -> Callable[..., Any]:
+        leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
         constants = tuple(None if a is not None else c for a, c in zip(arrays, leaves, strict=True))
-        quick = None  # only an outermost jit may have options
-        if not in_trace(arrays):
-            axes = (length for array in arrays if array is not None for length in array.shape)
-            quick = not hot and max(axes, default=0) <= _SHORT_AXIS
-        program, pool = specialise(structure, constants)(quick), _compilers.get()
-        return program.run(arrays) if pool is None else program.rehearse(arrays, pool)
+        axes = (length for array in arrays if array is not None for length in array.shape)
+        quick = not hot and max(axes, default=0) <= _SHORT_AXIS
+        # Only an outermost jit may have options.
+        return functools.partial(
+            specialise(structure, constants)(None if traced else quick), arrays
+        )
+
+    return bind
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `equinox.filter_jit`, with exact matrix products and a bounded cache."""
+    bind = _binder(function)
+
+    @functools.wraps(function)
+    def dispatch(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return bind((positional, named), False, in_trace(positional, named))()
 
     return dispatch
+
+
+def repeated(function: Callable[..., Result]) -> Callable[..., Callable[..., Result]]:
+    """Like `compiled`, for a function that runs many times with the same leading arguments.
+
+    Those are taken apart once, and the program of the remaining arrays is optimised in full.
+    """
+    bind = _binder(function)
+    return lambda *leading, traced: bind((leading, {}), True, traced)
