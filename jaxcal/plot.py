@@ -21,6 +21,7 @@ from ._api.emulator import Emulator
 from ._api.front import record_of
 from ._checks import quoted
 from ._data.slices import grid_for, richest_input, slices
+from ._findings.orders import strongest_correlations
 from ._fitting.fit import Fit
 from ._fitting.profile import loss_profile
 from ._resampling.resampled import theta_limits
@@ -130,8 +131,8 @@ def fit(
         on_slice[view.rows] = view.centre
     on_slice[:, column] = x[:, column]
     y, data_label = _column(field.y, index), "data ± 2σ"
-    if not np.array_equal(on_slice, x):
-        moved = _column(_point(result).predict(layout.decode(on_slice)), index)
+    if not np.array_equal(on_slice, x) or field.special.labels:
+        moved = _column(_point(result).predict(field.as_given(on_slice)), index)
         y, data_label = (
             moved + _column(point.noise.leftover, index),
             "data ± 2σ, moved to the slice",
@@ -140,13 +141,13 @@ def fit(
     if point.discrepancy is not None:
         parts.append(("reality", "simulator + discrepancy", _BLUE, "-"))
     for panel, view in zip(panels, views, strict=True):
-        rows = np.flatnonzero(view.rows)[:: -(-len(x) // _MOST_POINTS)]
+        rows = np.flatnonzero(view.rows & _column(field.mask, index))[:: -(-len(x) // _MOST_POINTS)]
         style: Any = {"fmt": "o", "markersize": 3, "elinewidth": 0.6, "alpha": 0.6, "color": _GREY}
         panel.errorbar(x[rows, column], y[rows], bars[rows], label=data_label, **style)
         inputs = np.tile(view.centre, (len(grid), 1))
         inputs[:, column] = grid
         for part, label, colour, dashes in parts:
-            at = layout.decode(inputs)
+            at = field.as_given(inputs)
             band = boot and [_column(end, index) for end in boot.band(at, part, level)]
             label += f" ({100 * level:g}% band)" if boot else ""
             values, levels = _column(_point(result).predict(at, part), index), layout.levels[column]
@@ -251,25 +252,39 @@ def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
 
 
 def residuals(result: Calibration | Bootstrap, *, output: Any = 0, ax: Any = None) -> Any:
-    """What the fit leaves, in noise standard deviations, against the fit and each input."""
+    """What the fit leaves, in noise standard deviations, against the fit and each input.
+
+    A last panel, which is not returned, shows its correlation along `time`, or in whichever order
+    that is strongest. With `ax`, that needs one more axes.
+    """
     point = _unpack(result)[0]
     field, layout = point.field, point.field.layout
     index, name = _output(field.output_names, output)
-    some = slice(None, None, -(-len(field.y) // _MOST_POINTS))
+    rows = np.flatnonzero(_column(field.mask, index))
+    some = rows[:: -(-len(rows) // _MOST_POINTS)]
     leftover = _column(point.noise.leftover, index)
     level = float(point.noise.sd[index]) or 1
-    errors = (leftover / (level * _column(field.sigma, index)))[some]
+    errors = leftover / (level * _column(field.sigma, index))
     across: list[tuple[str, Any, Any]] = [
         (f"fitted {name}", _column(field.y, index) - leftover, ())
     ]
     across += zip(map(_text, layout.names), np.asarray(field.x).T, layout.levels, strict=True)
-    panels = _panels(ax, len(across))
+    panels = _panels(ax, len(across) + (ax is None or np.size(ax) > len(across)))
+    if len(panels) > len(across):
+        _correlogram(panels.pop(), *strongest_correlations(field, index, rows, errors))
     for panel, (label, values, levels) in zip(panels, across, strict=True):
-        _scatter_errors(panel, values[some], errors)
+        _scatter_errors(panel, values[some], errors[some])
         panel.set(xlabel=label, ylabel="residual / noise sd")
         if levels:
             panel.set_xticks(range(len(levels)), [_text(level) for level in levels])
     return _returned(panels)
+
+
+def _correlogram(panel: Axes, along: str, correlations: np.ndarray, limit: float) -> None:
+    panel.bar(np.arange(len(correlations)) + 1, correlations, color=_BLUE)
+    for height, dashes in ((0, "-"), (-limit, ":"), (limit, ":")):
+        panel.axhline(height, color=_GREY, linewidth=0.8, linestyle=dashes)
+    panel.set(xlabel=f"steps along {_text(along)}", ylabel="correlation of residuals", ylim=(-1, 1))
 
 
 def _scatter_errors(panel: Axes, across: np.ndarray, errors: np.ndarray) -> None:

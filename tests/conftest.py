@@ -7,7 +7,7 @@ import jax
 import pytest
 
 # The tests spend nearly all their time compiling, and these flags halve it.
-_FLAGS = ["--xla_llvm_disable_expensive_passes=true"]
+_FLAGS = ["--xla_llvm_disable_expensive_passes=true", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
@@ -20,9 +20,10 @@ gc.set_threshold(200_000, 20, 50)
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
+def _compile_quickly(request, monkeypatch):
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not optimised))  # for subprocesses
 
 
 def pytest_configure(config):

@@ -19,6 +19,7 @@ PROBLEMS = {
         1e-3,
     ),
 }
+NORMALS = np.random.default_rng(0).standard_normal((10_007, len(X)))
 KINDS = ("rounded theta", "rounded output", "noise", "NaN derivative", "failing region")
 
 
@@ -52,7 +53,7 @@ def roughen(formula, kind, amount, twin, sd):
             return jnp.round(output / level) * level
         if kind == "noise":  # new for each theta, as a Monte Carlo simulator's is
             bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(theta), jnp.uint32)
-            return output + level * jax.random.normal(jax.random.key(bits.sum()), output.shape)
+            return output + level * jnp.asarray(NORMALS)[bits.sum() % len(NORMALS)]
         if kind == "NaN derivative":
             return output + jnp.sqrt(jnp.maximum(theta[1] - 5, 0) * x)
         return jnp.where(theta[1] > edge[1], jnp.nan, output)

@@ -11,7 +11,17 @@ import pytest
 import jaxcal
 from jaxcal._cli import main
 
-from .common import GRID, X, Y, decay_fit, decay_runs, emulated_fit, scipy_decay, vector
+from .common import (
+    GRID,
+    X,
+    Y,
+    decay_emulator,
+    decay_fit,
+    decay_runs,
+    emulated_fit,
+    scipy_decay,
+    vector,
+)
 
 matplotlib.use("agg")
 TABLES = ["calibrate", "field.csv", "--runs", "runs.csv", "--response", "y", "--replicates", "200"]
@@ -72,6 +82,22 @@ def test_function_simulators(tmp_path, capsys, module, column):
     np.testing.assert_allclose(
         pd.read_csv("out.csv")["reality"], decay_fit().predict(GRID), rtol=1e-6
     )
+
+
+def test_time_groups_and_gaps(capsys):
+    days, batches = pd.date_range("2024-01-05", periods=30), np.arange(30) // 15
+    y = np.where(np.arange(30) == 4, np.nan, Y)
+    columns = {"Time s": X, "y": y, "day": days.strftime("%m/%d/%Y"), "batch": batches}
+    pd.DataFrame(columns).to_csv("field.csv", index=False)
+    flags = ["--time", "day", "--groups", "batch", "--discrepancy", "none", "--json"]
+    assert main([*TABLES, *flags]) == 1
+    assert "row 6, column 'y': the value is missing" in capsys.readouterr().err
+    assert main([*TABLES, *flags, "--nan-policy", "omit"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["columns"]["ignored"].keys() == {"run"}
+    noise = {"time": days, "groups": batches, "nan_policy": "omit", "discrepancy": None}
+    lower, _ = jaxcal.bootstrap(jaxcal.calibrate(decay_emulator(), X, y, **noise), 200).interval()
+    assert result["theta"]["rate"]["lower"] == pytest.approx(float(lower["rate"]), rel=1e-4)
 
 
 def test_users_text_stays_text(tmp_path, capsys):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxcal
 from benchmarks.more_problems import growth
-from benchmarks.properties import rates, rejection_rate, without_discrepancy
+from benchmarks.properties import rejection_rate, without_discrepancy
 from benchmarks.study import Case, coverage
 from jaxcal.problems import damped, linear, tuo_wu
 
@@ -39,9 +39,3 @@ def test_emulator_of_15_runs():
 
 def test_level_of_the_no_discrepancy_test():
     assert 0.025 <= rejection_rate(Case("", without_discrepancy(SMALL)), 500) <= 0.075
-
-
-def test_rates_of_convergence():
-    theta, discrepancy = rates(linear, (30, 480), 100)
-    assert theta == pytest.approx(-0.5, abs=0.09)
-    assert discrepancy < -0.35

@@ -8,6 +8,9 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from .data import data_path
+
+LONG_RUNS = ("5_large_bootstrap", "6_time_series")
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -24,9 +27,18 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
     exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), {})
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.optimised] * (path.stem in LONG_RUNS))
+        for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+)
 def test_notebook(path):
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    if "shared/data" in path.read_text("utf-8"):
+        data_path("")
+    folder = {"metadata": {"path": path.parent}}
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600, resources=folder).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs
     assert not any("Warning" in output.get("text", "") for output in outputs)

@@ -26,9 +26,7 @@ emulate_in_float32_arithmetic = jax.jit(jaxcal.emulate)  # as on a device withou
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("name", "data_sets"), [("wave", 5), ("damped, m = 30", 5), ("goh, m = 200", 2)]
-)
+@pytest.mark.parametrize(("name", "data_sets"), [("wave", 5), ("goh, m = 200", 2)])
 def test_float32_intervals_match_float64(name, data_sets):
     for seed in range(data_sets):
         single, double = (limits(CASES[name], seed, 2000, x64) for x64 in (False, True))

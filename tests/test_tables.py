@@ -80,3 +80,36 @@ def test_ambiguous_tables_name_the_row_and_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=re.escape(message)) as caught:
         read_table(str(tmp_path / "t")).numbers("a")
     assert str(tmp_path / "t") in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cells", "order"),
+    [
+        (["2024-01-02", "2024-01-13 06:00"], None),
+        (["2024-01-02T01:00+01:00", "2024-01-13T06:00Z"], None),
+        (["02.01.2024", "13.01.24 6:00"], None),
+        (["1/2/2024", "1/13/2024 6:00 AM"], None),
+        (["2/1/2024", "13/1/2024 06:00"], "dmy"),
+        (["2 Jan 2024", "13-Jan-24 06:00"], None),
+        (["24-01-02", "24-01-13 06:00"], "ymd"),
+    ],
+)
+def test_dates(tmp_path, cells, order):
+    (path := tmp_path / "dates.csv").write_text("day,y\n" + "".join(f"{c},1\n" for c in cells))
+    expected = np.array(["2024-01-02", "2024-01-13T06"], "M8[h]")
+    np.testing.assert_array_equal(read_table(str(path)).times("day", order), expected)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1/1/2024", "1/2/2024"], "row 3.* the day and which the month.*--date-order dmy"),
+        (["13/1/2024", "1/13/2024"], "row 3.* not a number or a full date"),
+        (["Dec 30", "Jan 2"], "row 2.* not a number or a full date"),
+        (["2024-01-02", ""], "row 3"),
+    ],
+)
+def test_doubtful_dates(tmp_path, cells, message):
+    (path := tmp_path / "dates.csv").write_text("day,y\n" + "".join(f"{c},1\n" for c in cells))
+    with pytest.raises(ValueError, match=message):
+        read_table(str(path)).times("day", None)

@@ -21,12 +21,12 @@ from .._data.field import read_per_observation
 from .._findings.bootstrap import bootstrap_doubts
 from .._findings.summaries import summarise_bootstrap
 from .._findings.text import Summary
-from .._fitting.fit import Fit
-from .._fitting.noise import local_level
+from .._fitting.fit import Fit, plain_form
 from .._fitting.predict import PARTS, read_effect, read_query
+from .._fitting.spread import local_level
 from .._resampling.bands import each, effect_band, prediction_band
 from .._resampling.emulator_error import PROBES
-from .._resampling.no_discrepancy import choose_test, p_value
+from .._resampling.no_discrepancy import p_value
 from .._resampling.quantiles import Interval
 from .._resampling.replicate import Replicate, Scheme, as_fit
 from .._resampling.resampled import Resampled, resample, theta_limits
@@ -76,7 +76,7 @@ class Bootstrap(Front):
 
         A `simultaneous` band holds the whole curve at these inputs, not each point by itself.
         A new observation is as noisy as the field data nearby, unless `sigma` gives its noise
-        as a multiple of `fit.noise_sd`.
+        as a multiple of `fit.noise_sd`. With `groups` or `time` it is of a new group or series.
         """
         check_option("part", part, (*PARTS, "observation"))
         if sigma is not None and part != "observation":
@@ -87,7 +87,8 @@ class Bootstrap(Front):
             shape = len(query.x), fit.field.shape[1]
             levels = fit.noise.sd * read_per_observation("sigma", sigma, shape, fit.field.outputs)
         elif part == "observation":
-            levels = local_level(fit.field, fit.noise, query.x, boot.scheme.noise == "wild")
+            varies = boot.scheme.noise == "wild" or fit.field.groups is not None
+            levels = local_level(fit.field, fit.noise, plain_form(fit), query.x, varies)
         return prediction_band(boot, query, levels, level, simultaneous)
 
     def main_effect(
@@ -124,7 +125,7 @@ class Bootstrap(Front):
     def discrepancy_p_value(self) -> Float[Array, ""]:
         """The p-value of a bootstrap test of "no discrepancy". Small means that there is one."""
         boot = self._record
-        if (choice := choose_test(boot.fit)) is None:
+        if (choice := plain_form(boot.fit)) is None:
             raise ValueError(
                 "The test of no discrepancy needs inputs x, and at least four more rows than "
                 "free parameters. Add measurements."
@@ -163,7 +164,8 @@ def _check_fit(fit: Fit, replicates: int, adjusted: bool) -> None:
     if fit.estimate.theta.ndim > 1:
         raise ValueError("fit is a batch of fits. Call bootstrap inside the same jax.vmap.")
     freedom = known(fit.noise.freedom)
-    if freedom is not None and len(fit.field.y) <= len(fit.space.free) and freedom.min() < 0.01:
+    rows = len(fit.field.y) if freedom is None else fit.field.mask.sum(axis=0).max()
+    if freedom is not None and rows <= len(fit.space.free) and freedom.min() < 0.01:
         raise ValueError(
             "fit has as many free parameters as observations, which leaves no residuals to "
             "estimate the noise from. Add measurements, or fix some parameters."

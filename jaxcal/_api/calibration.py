@@ -103,6 +103,9 @@ def calibrate(
     init: Any = None,
     weights: Any = None,
     sigma: Any = None,
+    time: Any = None,
+    groups: Any = None,
+    nan_policy: str = "raise",
     discrepancy: Smoother | None = SplineANOVA(),  # noqa: B008 (it is immutable)
     optimizer: optax.GradientTransformation | None = None,
     starts: int | None = None,
@@ -122,6 +125,12 @@ def calibrate(
         init: a starting value, shaped like theta. Needed where a bound is missing or infinite.
         weights: the weight of each row, output or observation in the loss.
         sigma: the relative noise level of each. Without `weights` it implies weights 1/sigma².
+        time: each row's time, as numbers or dates, or the name of a column of x. The noise of
+            nearby rows may then be correlated. A column of dates reaches the simulator as days
+            since the earliest.
+        groups: each row's subject, specimen or batch, or the name of a column of x. The rows of a
+            group may then be dependent in any way. With `time`, each group is its own series.
+        nan_policy: "omit" takes a NaN in y as not measured.
         discrepancy: the smoother of the residuals, or None for plain least squares.
         optimizer: an optax transformation that needs only values and gradients.
             The default is a bounded Levenberg-Marquardt.
@@ -136,9 +145,10 @@ def calibrate(
     bounds = source.complete_bounds(bounds)
     if discrepancy is not None:
         check_smoother("discrepancy", discrepancy)
-    field, space, words = read_field(x, y, weights, sigma), read_space(bounds, init), key_data(key)
+    field = read_field(x, y, weights, sigma, time, groups, nan_policy)
+    space, words = read_space(bounds, init), key_data(key)
     starts = _check_search(field, space, starts, optimizer)
-    source, model = source.bind(field, space, x)
+    source, model = source.bind(field, space, field.special.with_days(x))
     stock = None if optimizer is None else Stock(optimizer)
     fit = fit_model(model, field, space, discrepancy, stock, starts, words)
     for doubt in [*fit.notes, *([] if is_traced(fit) else doubts(fit))]:

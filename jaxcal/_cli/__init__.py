@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from .._version import __version__
 
-_EXTRAS = ("pandas", "matplotlib", "openpyxl")
+_EXTRAS = ("pandas", "matplotlib", "openpyxl", "dateutil")
 _SMOOTHERS = ("gp", "anova", "pspline")
 
 
@@ -24,6 +24,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     files = command.add_argument_group("reading tables, where they are ambiguous")
     files.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
     files.add_argument("--encoding", help="of text files without a byte-order mark, such as cp1251")
+    files.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="in a date like 1/2/24")
     files.add_argument("--sheet", help="the sheet of a workbook that has several")
 
 
@@ -63,10 +64,14 @@ def _add_calibrate(commands: Any) -> None:
         ("--ignore", "columns to leave out"),
     ):
         roles.add_argument(flag, metavar="A,B", action="append", help=meaning)
+    add = command.add_argument_group("noise").add_argument
+    add("--time", metavar="NAME", help="a column of times or dates, along which it is correlated")
+    add("--groups", metavar="NAME", help="a column of subjects, specimens or batches")
+    add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")
+    add("--nan-policy", choices=("raise", "omit"), default="raise", help="for a missing response")
     add = command.add_argument_group("method").add_argument
     add("--emulator", choices=_SMOOTHERS, help="(default gp)")
     add("--discrepancy", choices=(*_SMOOTHERS, "none"), default="anova", help="(default anova)")
-    add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")
     add("--resample-design", action="store_true", help="if the inputs were drawn at random")
     _add_shared(command)
 

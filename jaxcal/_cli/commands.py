@@ -31,6 +31,7 @@ from .._api import (
 from .._api import calibrate as calibrate_simulator
 from .._api.front import record_of
 from .._checks import MAX_REPLICATES, check_count, check_level, listing
+from .._data.field import Field
 from .._findings.summaries import interval_table
 from .._findings.text import Summary
 from .._fitting.predict import PARTS
@@ -110,9 +111,15 @@ def _check_outputs(outputs: list[str | None], inputs: list[str | None]) -> None:
         seen.add(os.path.realpath(path))
 
 
-def _inputs(table: Table, roles: Roles) -> dict[str, np.ndarray] | None:
-    names = [name for name in roles.inputs if table.find(name)]
-    return {n: table.labels(n) if n in roles.factors else table.numbers(n) for n in names} or None
+def _column(table: Table, name: str, roles: Roles, options: argparse.Namespace) -> np.ndarray:
+    if name == roles.time:
+        return table.times(name, options.date_order)
+    is_label = name == roles.groups and not table.is_numeric(name)
+    return table.labels(name) if is_label or name in roles.factors else table.numbers(name)
+
+
+def _inputs(table: Table, roles: Roles, options: argparse.Namespace) -> dict[str, Any] | None:
+    return {n: _column(table, n, roles, options) for n in roles.inputs if table.find(n)} or None
 
 
 def _fit(options: argparse.Namespace) -> tuple[Calibration, Roles, list[str]]:
@@ -121,20 +128,24 @@ def _fit(options: argparse.Namespace) -> tuple[Calibration, Roles, list[str]]:
     if runs is None and (options.emulator or options.parameters):
         raise ValueError("--emulator and --parameters apply only with --runs. Leave them out.")
     roles = assign_roles(options, field, runs, list(bounds))
-    x, y = _inputs(field, roles), {roles.response: field.numbers(roles.response)}
+    x = _inputs(field, roles, options)
+    cure = "" if options.nan_policy == "omit" else " To leave it out, give --nan-policy omit."
+    y = {roles.response: field.numbers(roles.response, may_be_missing=not cure, other_cure=cure)}
+    time, groups = (n and _column(field, n, roles, options) for n in (roles.time, roles.groups))
+    if x is not None and roles.groups:
+        x[roles.groups] = groups  # which the simulator may read
+    method = {"discrepancy": _SMOOTHERS[options.discrepancy], "key": options.seed}
+    noise = {"time": time, "groups": groups, "nan_policy": options.nan_policy}
 
     def fit(simulator: Any, x: Any, bounds: Any) -> Calibration:
-        discrepancy = _SMOOTHERS[options.discrepancy]
-        return calibrate_simulator(
-            simulator, x, y, bounds, discrepancy=discrepancy, key=options.seed
-        )
+        return calibrate_simulator(simulator, x, y, bounds, **method, **noise)
 
     if runs is None:
         function = _import_simulator(options.simulator)
         try:
             return _traced_or_not(lambda f: fit(f, x, bounds), function), roles, field.notes
         except (TypeError, AttributeError) as error:
-            if x is None or len(x) > 1 or "dict" not in str(error):
+            if x is None or len(roles.inputs) > 1 or "dict" not in str(error):
                 raise
         # A function of one input may expect the column itself, not a dict that holds it.
         import pandas
@@ -150,7 +161,11 @@ def _fit(options: argparse.Namespace) -> tuple[Calibration, Roles, list[str]]:
     theta = {name: runs.numbers(name) for name in roles.parameters}
     model: Any = _SMOOTHERS[options.emulator or "gp"]
     emulator = emulate(
-        _inputs(runs, roles), theta, {roles.response: outputs}, model=model, key=options.seed
+        _inputs(runs, roles, options),
+        theta,
+        {roles.response: outputs},
+        model=model,
+        key=options.seed,
     )
     return (
         fit(emulator, x, {runs.find(name) or name: b for name, b in bounds.items()}),
@@ -235,7 +250,7 @@ def predict(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[s
                 "inputs. Save one with jaxcal calibrate --save."
             )
         table, field = _table(options.new, options), record_of(result).fit.field
-        columns = _new_inputs(table, field.layout.names, field.layout.levels)
+        columns = _new_inputs(table, field, options)
         x = columns if field.layout.kind == "named" else np.column_stack(list(columns.values()))
         results = {}
         for part in (*PARTS, "observation"):
@@ -260,11 +275,19 @@ def predict(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[s
     return ()
 
 
-def _new_inputs(table: Table, names: Sequence[Any], levels: Sequence[Any]) -> dict[Any, np.ndarray]:
+def _new_inputs(table: Table, field: Field, options: argparse.Namespace) -> dict[Any, np.ndarray]:
     """A factor fitted from Python may have numbers for its levels."""
-    return {
-        name: table.labels(str(name))
-        if known and isinstance(known[0], str)
-        else table.numbers(str(name))
-        for name, known in zip(names, levels, strict=True)
-    }
+    special, columns = (
+        field.special,
+        dict(zip(field.layout.names, field.layout.levels, strict=True)),
+    )
+    if special.labels and table.find(str(special.grouping)):
+        columns[special.grouping] = special.labels
+
+    def read(name: Any, levels: Sequence[Any]) -> np.ndarray:
+        if name == special.dated:
+            return table.times(str(name), options.date_order)
+        is_text = levels and isinstance(levels[0], str)
+        return table.labels(str(name)) if is_text else table.numbers(str(name))
+
+    return {name: read(name, levels) for name, levels in columns.items()}

@@ -74,7 +74,9 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
     yield (
         "Residuals",
         "What is left after simulator and discrepancy. About 95% should lie between the dotted "
-        "lines, with no pattern. If the spread changes, run again with --noise wild.",
+        "lines, with no pattern. If the spread changes, run again with --noise wild. The last "
+        "panel is the correlation between rows a few steps apart. Bars beyond its dotted lines "
+        "call for --time or --groups.",
         plot.residuals(boot),
     )
     if fit.uncertainty is not None:

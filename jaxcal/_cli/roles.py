@@ -23,6 +23,8 @@ class Roles(NamedTuple):
     factors: list[str]
     parameters: list[str]
     ignored: dict[str, str]  # each with the reason
+    time: str | None
+    groups: str | None
 
     def describe(self) -> list[str]:
         inputs = [name + " (a factor)" * (name in self.factors) for name in self.inputs]
@@ -31,6 +33,8 @@ class Roles(NamedTuple):
             f"Response: {self.response}",
             f"Inputs: {listing(inputs, 1000) or 'none'}",
             f"Parameters: {listing(self.parameters, 1000)}",
+            *[f"Time: {self.time}"] * bool(self.time),
+            *[f"Groups: {self.groups}"] * bool(self.groups),
             *[f"Not used: {listing(ignored, 1000)}"] * bool(self.ignored),
         ]
 
@@ -70,9 +74,12 @@ def assign_roles(
         raise ValueError(f"The flags give {quoted(twice)} two roles. Give each column one.")
     taken = {table.find(name) for table in tables for name in claimed}
 
+    time, groups = (name and field.require(name) for name in (options.time, options.groups))
     found_inputs = []
     for name in field.columns:
         if name in taken:
+            continue
+        if name == groups and (runs is None or runs.find(name) is None):
             continue
         if inputs is not None:
             ignored[name] = "not in --inputs"
@@ -98,7 +105,9 @@ def assign_roles(
             cure = f"{runs.path} has no numeric column that {field.path} lacks: use --parameters."
         raise ValueError(f"There is no parameter to calibrate. {cure}")
     factors = [name for name in inputs if name in factors or field.is_text(name)]
-    return Roles(response, inputs, factors, parameters, ignored)
+    factors = [name for name in factors if name != time]
+    ignored = {name: reason for name, reason in ignored.items() if name not in (time, groups)}
+    return Roles(response, inputs, factors, parameters, ignored, time, groups)
 
 
 def _find_parameters(

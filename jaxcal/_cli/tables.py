@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import quoted
+from .._data.dates import as_dates
 from .cells import Row, read_cells
+from .dates import parse_date, possible_orders
 from .numerals import evident_marks, is_missing, looks_numeric, parse
 
+_MISSING = "the value is missing. Fill it in or delete the row."
 _COMMENT = re.compile(r"#(\s|$|[^\W\d]{2})|```")
 
 
@@ -55,32 +58,48 @@ class Table:
         numeric = re.compile(r"""[\s='"(<>~$€£¥+\-−.,]*\d|=|[+-]?inf(inity)?$""", re.IGNORECASE)
         return bool(filled) and not any(numeric.match(cell) for cell in filled)
 
+    def is_numeric(self, name: str) -> bool:
+        return all(map(looks_numeric, self.columns[self.require(name)]))
+
     def labels(self, name: str) -> np.ndarray:
         name, seen = self.require(name), {}
         for index, cell in enumerate(self.columns[name]):
             if is_missing(cell) and cell.casefold() != "none":
-                raise self._fault(
-                    name, index, "the value is missing. Fill it in or delete the row."
-                )
+                raise self._fault(name, index, _MISSING)
             if seen.setdefault(cell.casefold(), cell) != cell:
                 cause = f"{cell!r} and {seen[cell.casefold()]!r} differ only in case. Use one."
                 raise self._fault(name, index, cause)
         return np.array(self.columns[name])
 
-    def numbers(self, name: str, may_be_missing: bool = False) -> np.ndarray:
+    def numbers(self, name: str, may_be_missing: bool = False, other_cure: str = "") -> np.ndarray:
         name, values = self.require(name), []
         decimal = self.decimal or self._decimal_mark(name)
         for index, cell in enumerate(self.columns[name]):
             value = parse(cell, decimal)
             if is_missing(cell) and not may_be_missing:
-                raise self._fault(
-                    name, index, "the value is missing. Fill it in or delete the row."
-                )
+                raise self._fault(name, index, _MISSING + other_cure)
             if not is_missing(cell) and (value is None or np.isinf(value)):
                 cause = f"{cell[:60]!r} is not a number with a decimal {decimal}. Correct it, "
                 raise self._fault(name, index, cause + "or delete the row if it is not data.")
             values.append(np.nan if value is None else value)
         return np.array(values)
+
+    def times(self, name: str, order: str | None) -> np.ndarray:
+        """Numbers, or dates whose day, month and year are in this `order`."""
+        cells = self.columns[name := self.require(name)]
+        if 2 * sum(map(looks_numeric, cells)) > len(cells):
+            return self.numbers(name)
+        orders = [order] if order else possible_orders(cells) or ["dmy"]
+        dates = [parse_date(cell, orders[0]) for cell in cells]
+        for index, (cell, date) in enumerate(zip(cells, dates, strict=True)):
+            if len(orders) > 1 and date != parse_date(cell, orders[1]):
+                flags = " or ".join(f"--date-order {order}" for order in orders)
+                cause = f"{cell!r} does not show which is the day and which the month. "
+                raise self._fault(name, index, f"{cause}Give {flags}.")
+            if date is None:
+                cause = f"{cell[:60]!r} is not a number or a full date ({orders[0]}). "
+                raise self._fault(name, index, cause + "Write it like 2024-01-31.")
+        return np.asarray(as_dates(dates, name))
 
     def _decimal_mark(self, name: str) -> str:
         """From the column itself, else the rest of the file. 1,234 alone could be either."""

@@ -149,7 +149,7 @@ def read_columns(data: Any, argument: str) -> tuple[list[Column], tuple[Any, ...
     return columns, names, dimensions
 
 
-def check_complete(column: Column) -> None:
+def check_complete(column: Column, other_cure: str = "") -> None:
     if column.is_factor:
         missing = np.array([label is None for label in column.values])
     else:
@@ -158,7 +158,7 @@ def check_complete(column: Column) -> None:
     if missing.any():
         raise ValueError(
             f"{column.title} is missing, NaN or infinite in {rows_text(missing)}. "
-            "Correct or remove those rows."
+            f"Correct or remove those rows{other_cure}."
         )
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import quoted, rows_text
+from .._checks import check_option, quoted, rows_text
 from .._optimize.least_squares import Target
 from .._runtime.arrays import Values, float_type, known, magnitude, namespace
 from .columns import (
+    Column,
     as_numbers,
     check_complete,
     check_same_rows,
@@ -20,6 +21,7 @@ from .columns import (
     series_name,
     stack,
 )
+from .dependence import Dependence, Special, read_dependence
 from .inputs import Layout, read_inputs, row_order
 
 
@@ -37,6 +39,35 @@ class Field(eqx.Module):
     layout: Layout = eqx.field(static=True)
     outputs: tuple[Any, ...] | None = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)  # of y as given: rows, outputs
+    # None if all were. A cell that was not has a stand-in in y and sigma, and a weight of zero.
+    measured: Bool[Values, "n q"] | None = None
+    dependence: Dependence | None = None
+    special: Special = eqx.field(static=True, default=Special())
+
+    @property
+    def mask(self) -> Bool[Values, "n q"]:
+        return np.ones(self.y.shape, bool) if self.measured is None else self.measured
+
+    def masked(self, values: Float[Values, "n q"], otherwise: float = 0) -> Float[Values, "n q"]:
+        if self.measured is None:
+            return values
+        return namespace(self.measured, values).where(self.measured, values, otherwise)
+
+    @property
+    def smoothing_sigma(self) -> Float[Values, "n q"]:
+        """Infinite where nothing was measured, which is how smoothers leave a row out."""
+        return self.masked(self.sigma, np.inf)
+
+    @property
+    def groups(self) -> Int[Values, " n"] | None:
+        return self.dependence and self.dependence.groups
+
+    def as_given(self, x: Float[np.ndarray, "rows p"], groups: Any = 0) -> Any:
+        """Inputs in the user's form, for these groups if a column names them."""
+        given, special = self.layout.decode(x), self.special
+        if not special.labels or special.grouping in self.layout.names:
+            return given
+        return given | {special.grouping: np.array(special.labels)[np.broadcast_to(groups, len(x))]}
 
     @property
     def has_inputs(self) -> bool:
@@ -82,47 +113,87 @@ def read_outputs(y: Any) -> tuple[Float[Values, "n q"], tuple[Any, ...] | None, 
     return stack(columns), (name,) if name else names, columns
 
 
-def read_field(x: Any, y: Any, weights: Any, sigma: Any) -> Field:
-    layout, inputs = read_inputs(x)
-    response, outputs, columns = read_outputs(y)
+def _measured(response: Float[Values, "n q"], columns: list[Column], nan_policy: str) -> Values:
+    """Which cells of y hold a measurement, or None if all are known to."""
+    check_option("nan_policy", nan_policy, ("raise", "omit"))
     for column in columns:
-        check_complete(column)
+        if nan_policy == "raise":
+            check_complete(column, ', or pass nan_policy="omit" if NaN means not measured')
+        elif (values := known(column.values)) is not None:
+            check_complete(column._replace(values=np.where(np.isnan(values), 0, values)))
+            if np.isnan(values).all() and len(values) > 1:
+                raise ValueError(f"{column.title} is NaN in every row. Leave that output out.")
+    if nan_policy == "raise":
+        return None
+    if (values := known(response)) is None:
+        return ~jnp.isnan(response)
+    return ~np.isnan(values) if np.isnan(values).any() else None
+
+
+def read_field(
+    x: Any,
+    y: Any,
+    weights: Any,
+    sigma: Any,
+    time: Any = None,
+    groups: Any = None,
+    nan_policy: str = "raise",
+) -> Field:
+    stated = read_dependence(x, time, groups)
+    layout, inputs = read_inputs(stated.special.without_groups(stated.special.with_days(x)))
+    response, outputs, columns = read_outputs(y)
+    measured = _measured(response, columns, nan_policy)
     if x is None and response.shape[1] == 1 and named_columns(y, "y") is None:
         response = response.T
         labels = tuple(y.index) if hasattr(y, "iloc") else ()
         outputs = labels if labels and all(isinstance(n, str) for n in labels) else None
-    if x is not None:
-        given = {"x": x, "y": y, "weights": weights, "sigma": sigma}
-        check_same_rows(given, {"x": len(inputs), "y": len(response)})
     shape = response.shape
-    noise = read_per_observation("sigma", sigma, shape, outputs)
-    loss = read_per_observation("weights", weights, shape, outputs)
-    xp = namespace(response, noise, loss)
-    if weights is None:
-        loss = (xp.min(noise) / noise) ** 2
-    loss = loss / xp.max(loss)
+    lengths = {"y": response.size} if x is None else {"x": len(inputs), "y": len(response)}
+    lengths |= {
+        n: len(a) for n, a in zip(("time", "groups"), stated[:2], strict=True) if a is not None
+    }
+    given = {"x": x, "y": y, "weights": weights, "sigma": sigma, "time": time, "groups": groups}
+    check_same_rows({} if x is None else given, lengths)
+    used = True if measured is None else measured.reshape(shape)
+    noise = read_per_observation("sigma", sigma, shape, outputs, used)
+    loss = read_per_observation("weights", weights, shape, outputs, used)
     if x is None:
         response, noise, loss = (a.reshape(-1, 1) for a in (response, noise, loss))
         inputs = np.zeros((len(response), 0), float_type())
-    noise = noise / xp.max(noise, axis=0)
+    xp, used = namespace(response, noise, loss), True
+    if measured is not None:
+        used = measured = measured.reshape(response.shape)
+        response, noise = (_with_stand_ins(part, measured) for part in (response, noise))
+    loss = xp.where(used, (xp.min(noise) / noise) ** 2 if weights is None else loss, 0)
+    loss, noise = loss / xp.max(loss), noise / xp.max(noise, axis=0)
+    order = np.arange(len(response), dtype=np.int32)
+    order = order if x is None else row_order(layout.names, inputs, response)
     return Field(
         x=inputs,
         y=response,
         weights=(loss / xp.mean(loss)).astype(float_type()),
-        sigma=(noise / xp.sqrt(xp.mean(noise**2, axis=0))).astype(float_type()),
-        order=(
-            np.arange(len(response), dtype=np.int32)
-            if x is None
-            else row_order(layout.names, inputs, response)
-        ),
+        sigma=(noise / xp.sqrt(xp.mean(noise**2, axis=0, where=used))).astype(float_type()),
+        order=order,
         layout=layout,
         outputs=outputs,
         shape=shape,
+        measured=measured,
+        dependence=stated.arrange(order),
+        special=stated.special,
     )
 
 
+def _with_stand_ins(values: Float[Values, "n q"], measured: Bool[Values, "n q"]) -> Values:
+    xp = namespace(values, measured)
+    return xp.where(measured, values, xp.mean(xp.where(measured, values, 0), 0, where=measured))
+
+
 def read_per_observation(
-    argument: str, data: Any, shape: tuple[int, int], outputs: tuple[Any, ...] | None
+    argument: str,
+    data: Any,
+    shape: tuple[int, int],
+    outputs: tuple[Any, ...] | None,
+    measured: Values = True,
 ) -> Float[Values, "n q"]:
     """`weights` or `sigma`, given for each row, each output or both."""
     if data is None:
@@ -156,7 +227,9 @@ def read_per_observation(
             "output(s): the lengths differ. Give one value for each row, each output or both."
         )
     values = namespace(values).broadcast_to(values, shape)
-    if (numbers := known(values)) is not None:
+    if (numbers := known(values)) is not None and (used := known(measured)) is not None:
+        # What stands beside a cell that was not measured does not matter.
+        numbers = np.where(used, numbers, np.any(used & (numbers != 0)))
         _check_signs(argument, numbers if rows > 1 else numbers.T)
     return values
 

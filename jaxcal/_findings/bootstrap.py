@@ -3,16 +3,17 @@
 import numpy as np
 
 from .._checks import listing
-from .._fitting.fit import Fit
+from .._fitting.fit import Fit, plain_form
 from .._fitting.geometry import Geometry
-from .._resampling.no_discrepancy import choose_test, p_value
+from .._resampling.no_discrepancy import p_value
 from .._resampling.resampled import Resampled, variance_by_source
 from .fit import rival_findings, shape_of, shared_findings
+from .noise import has_little_freedom, noise_doubts
 
 
 def bootstrap_doubts(boot: Resampled) -> list[str]:
     """The findings that `bootstrap` also raises as warnings."""
-    findings = _failed_replicates(boot)
+    findings = _failed_replicates(boot) + noise_doubts(boot.fit, boot.scheme.noise == "wild")
     if boot.fit.model.hides_emulator:
         findings.append(
             "The simulator is a function that calls an emulator, so the intervals leave out the "
@@ -33,7 +34,7 @@ def bootstrap_findings(boot: Resampled, level: float, limits: np.ndarray) -> lis
             "This is the paper's unadjusted bootstrap, whose intervals can be too narrow with few "
             "data or an emulator. Use adjusted=True for intervals to rely on."
         )
-    return findings
+    return list(dict.fromkeys(findings))
 
 
 def _wide(fit: Fit, shape: Geometry, level: float, limits: np.ndarray) -> list[str]:
@@ -55,7 +56,7 @@ def _split_replicates(boot: Resampled, level: float) -> list[str]:
     theta = np.asarray(boot.replicates.theta)[:20_000]
     theta = np.sort(theta[np.isfinite(theta[:, 0])], axis=0)
     tail = max(int(len(theta) * (1 - level) / 2), 5)
-    if len(theta) < 10 * tail or np.asarray(boot.flat).any():
+    if len(theta) < 10 * tail or np.asarray(boot.flat).any() or has_little_freedom(boot.fit):
         return []
     roughness = boot.fit.estimate.roughness
     if roughness is not None and np.asarray(roughness.texture.stepped).any():
@@ -65,8 +66,10 @@ def _split_replicates(boot: Resampled, level: float) -> list[str]:
         stride = max(len(values) // 100, 1)  # a few stragglers do not bridge a gap
         gaps = values[stride:] - values[:-stride]
         cut = int(gaps.argmax())
-        if gaps[cut] > 0.25 * np.ptp(values) > 0:
-            below, above = np.split(theta[:, j], [tail + cut + (stride + 1) // 2])
+        below, above = np.split(theta[:, j], [tail + cut + (stride + 1) // 2])
+        # A thin tail beside a pile on a bound has gaps too, but none as wide as itself.
+        spread = max(np.ptp(np.quantile(side, [0.25, 0.75])) for side in (below, above))
+        if gaps[cut] > max(0.25 * np.ptp(values), spread):
             return [
                 f"Competing minima: {len(below) / len(theta):.0%} of the replicates have "
                 f"{space.labels[j]} near {np.median(below):.4g} and the rest near "
@@ -107,9 +110,14 @@ def _emulator_share(boot: Resampled) -> list[str]:
 
 
 def _discrepancy_test(boot: Resampled) -> list[str]:
-    if (choice := choose_test(boot.fit)) is None or not boot.fit.estimate.converged:
+    if (choice := plain_form(boot.fit)) is None or not boot.fit.estimate.converged:
         return []
     p = float(p_value(boot.fit, choice, boot.scheme.noise == "wild", boot.key))
+    if p == 1 and len(np.unique(boot.fit.field.x, axis=0)) <= len(boot.fit.space.free):
+        return [
+            "Theta alone can match the mean at every measured setting, so these data cannot show "
+            "a discrepancy. Measure at more settings than there are parameters."
+        ]
     test = f"The bootstrap test of no discrepancy gives p-value = {p:.3f}"
     if p > 0.05:
         return [f"{test}: these data do not show the simulator to be wrong at its best theta."]

@@ -8,6 +8,7 @@ from .._fitting.fit import Fit
 from .._fitting.geometry import Geometry, geometry
 from .._runtime.arrays import Values, epsilon, float_type
 from .emulator import emulator_findings
+from .noise import noise_findings, unweighted_outliers
 from .roughness import roughness_doubts, roughness_findings
 
 
@@ -19,6 +20,7 @@ def doubts(fit: Fit) -> list[str]:
         *_resolution(fit),
         *_dominant_output(fit),
         *_outside_runs(fit),
+        *unweighted_outliers(fit),
     ]
 
 
@@ -35,7 +37,7 @@ def shape_of(fit: Fit) -> Geometry:
 
 def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
     notes = emulator_findings(fit.uncertainty.source) if fit.uncertainty else []
-    findings = [*notes, *fit.notes, *doubts(fit), *roughness_findings(fit)]
+    findings = [*notes, *fit.notes, *doubts(fit), *roughness_findings(fit), *noise_findings(fit)]
     # What the data can and cannot say is known only at a real minimum.
     return findings + (
         [*_flat(fit, shape), *_on_bounds(fit, shape)] if fit.estimate.converged else []

@@ -13,6 +13,7 @@ from .._simulators.emulated import Emulation
 from .bootstrap import bootstrap_findings
 from .emulator import emulator_findings
 from .fit import fit_findings
+from .noise import noise_facts
 from .text import Summary, Table
 
 
@@ -35,6 +36,7 @@ def _fit_facts(fit: Fit) -> list[str]:
     return [
         f"Noise sd {listing(levels)}, from {source}. Loss {float(fit.estimate.loss):.4g}. "
         f"Discrepancy: {smoother}." + f" Fixed: {listing(fixed)}." * bool(fixed),
+        *noise_facts(fit),
         "Theta is the value that fits best. Where the simulator is wrong, that is not the "
         "physical value.",
     ]
@@ -42,7 +44,7 @@ def _fit_facts(fit: Fit) -> list[str]:
 
 def _fit_title(fit: Fit) -> str:
     kind = "an emulator" if fit.uncertainty else "a simulator"
-    return f"Calibration of {kind} to {fit.field.y.size:,} observations"
+    return f"Calibration of {kind} to {int(fit.field.mask.sum()):,} observations"
 
 
 def _estimates(fit: Fit) -> Table:

@@ -15,7 +15,7 @@ from .._optimize.least_squares import off_bounds, pick_starts, search
 from .._optimize.rough import secant_curve
 from .._optimize.starts import spread
 from .._optimize.stock import Stock
-from .._runtime.arrays import Values, finite_or_zero, is_traced, known, magnitude, map_rows
+from .._runtime.arrays import Values, finite_or_zero, frozen, is_traced, known, magnitude, map_rows
 from .._runtime.compile import compiled
 from .._simulators.interface import Model, Witness
 from .roughness import Roughness, examine, problem, rounding_level, search_again
@@ -80,7 +80,6 @@ def _search(
 ) -> tuple[Float[Array, "s free"], Minimum]:
     """The starts and their ends."""
     curve, target = problem(model, space, field, exact=True)
-    space = jax.lax.stop_gradient(space)
     cost = model.lane_cost(field.y.size, len(space.free))
     tried = 1 if count == 1 and space.has_init else max(_CANDIDATES_PER_START * count, 64)
     starts = pick_starts(curve, target, candidates(space, tried, key), count, cost)
@@ -136,7 +135,7 @@ def _conclude(
             point = _undefined_if(roughness.is_rough, point)
     theta = space.report(point)
     fitted = model(theta).reshape(field.y.shape)
-    residual = jnp.where(usable, field.y - fitted, jnp.nan)
+    residual = jnp.where(usable, field.masked(field.y - fitted), jnp.nan)
     result = Estimate(
         theta=jnp.where(usable, theta, jnp.nan),
         converged=converged,
@@ -160,10 +159,11 @@ def estimate(
     rehearsal: bool = False,
 ) -> tuple[Estimate, Witness]:
     """A `rehearsal` has no values to look at, and takes the simulator to be smooth."""
-    starts, ends = _search(model, space, field, count, optimizer, key)
+    held = frozen((model, space, field))
+    starts, ends = _search(*held, count, optimizer, key)
     if model.uncertainty is not None:  # an emulator is smooth by construction
         return _conclude(model, space, field, ends, None, False)
-    roughness, probe = examine(model, space, field, ends)
+    roughness, probe = examine(*held, ends)
     if rehearsal:
         return _conclude(model, space, field, ends, roughness, False)
     # A user's optimiser that merely stops short is reported, not replaced.
@@ -175,7 +175,7 @@ def estimate(
         wanted = np.asarray(flags[0].any() | (flags[1] & (optimizer is None)))
         rough = bool(wanted)
     if rough:
-        ends, roughness = search_again(model, space, field, starts, ends, roughness, probe, wanted)
+        ends, roughness = search_again(*held, starts, ends, roughness, probe, wanted)
     if rough and is_traced(model, space, field) and _is_only_undefined(roughness, field):
         model, rough = model.differenced(), False
     return _conclude(model, space, field, ends, roughness, rough)

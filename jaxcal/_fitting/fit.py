@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import UInt32
 
 from .._checks import rows_text
+from .._data.dependence import Special
 from .._data.field import Field
 from .._data.parameters import Space
 from .._optimize.stock import Stock
-from .._runtime.arrays import Values, known
+from .._runtime.arrays import Values, frozen, known
 from .._runtime.compile import compile_ahead
 from .._simulators.interface import Model, Witness
-from .._smoothers.fit import check_size, fit_surface
+from .._smoothers.fit import check_size, smooth
 from .._smoothers.kernel import Choice
-from .._smoothers.options import Smoother, choose_form
+from .._smoothers.options import Smoother, SplineANOVA, choose_form
+from .._smoothers.spectrum import decompose
 from .._smoothers.surface import Sample, Surface
+from .._smoothers.tuning import build_basis
+from .correlation import explain
 from .estimate import Estimate, estimate
 from .noise import Noise, estimate_noise
 
@@ -49,21 +53,28 @@ class Fit(eqx.Module):
 def choose_discrepancy(
     smoother: Smoother | None, field: Field, space: Space
 ) -> tuple[Choice | None, list[str]]:
-    if smoother is None or not field.has_inputs:
+    if smoother is None or not field.has_inputs or field.layout.names == (field.special.grouping,):
         return None, []
     rows, outputs = field.y.shape
+    if field.measured is not None and (measured := known(field.measured)) is not None:
+        rows = int(measured.sum(axis=0).min())
     spare = rows - -(-len(space.free) // outputs)
     too_few = f"{rows} rows are too few for the full {type(smoother).__name__}, so the discrepancy"
     if spare < 4:
         return None, [f"{too_few} steps down to none. Add measurements to estimate it."]
     choice, cuts = choose_form(
-        smoother, field.layout.level_counts, rows, spare, is_discrepancy=True
+        smoother, field.layout.level_counts, len(field.y), spare, is_discrepancy=True
     )
     check_size(choice, field.y.shape)
     note = (
         f"{too_few} steps down: it leaves out {' and '.join(cuts)}. Add measurements to restore it."
     )
     return choice, [note] * bool(cuts)
+
+
+def plain_form(fit: Fit) -> Choice | None:
+    """The smoother for checks of the fit, whatever the user's. None if the data are too few."""
+    return choose_discrepancy(SplineANOVA(), fit.field, fit.space)[0]
 
 
 def fit_model(
@@ -77,7 +88,9 @@ def fit_model(
 ) -> Fit:
     choice, notes = choose_discrepancy(smoother, field, space)
 
-    search = functools.partial(estimate, model, space, field, starts, optimizer, key)
+    # Theta does not depend on these, so fits with and without them share its programs.
+    plain = dataclasses.replace(field, dependence=None, special=Special())
+    search = functools.partial(estimate, model, space, plain, starts, optimizer, key)
     inputs = model, space, field, key
     compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
     (found, witness), calls = model.watch(search)
@@ -94,12 +107,20 @@ def _explain(
     found: Estimate, field: Field, choice: Choice | None, key: UInt32[Values, "2"]
 ) -> tuple[Surface | None, Noise]:
     """Split the residuals into discrepancy and noise."""
-    surface = parts = None
+    residual, jacobian = found.residual, found.jacobian
+    basis = spectra = smoothed = explanations = log_smoothing = None
+    sample = Sample(field.x, residual, field.smoothing_sigma, field.order)
     if choice is not None:
-        sample = Sample(field.x, found.residual, field.sigma, field.order)
-        surface, smoothed = fit_surface(choice, sample, found.jacobian, key)
-        parts = (smoothed.leftover, smoothed.noise_left, smoothed.extra)
-    return surface, estimate_noise(field, found.jacobian, found.residual, parts)
+        # Tuning takes the noise to be independent, and would fit the kernel to its correlation.
+        basis = build_basis(choice, sample, key if field.dependence is None else None)
+        spectra = decompose(*frozen((basis, field.x, sample.sigma)))
+    if field.dependence is not None:
+        explanations, log_smoothing = explain(*frozen((field, residual, jacobian)), choice, spectra)
+    if basis is not None and spectra is not None:
+        smoothed = smooth(basis, spectra, sample, jacobian, log_smoothing)
+    spectra = None if field.groups is None else spectra
+    noise = estimate_noise(field, jacobian, residual, smoothed, explanations, spectra)
+    return basis and smoothed and Surface(basis, smoothed.coefficients), noise
 
 
 def _nowhere_finite(witness: Witness, field: Field) -> ValueError:

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._data.field import Field
-from .._runtime.arrays import Values, epsilon, magnitude, map_rows, safe_sqrt
+from .._runtime.arrays import Values, epsilon, magnitude, safe_sqrt
 from .._runtime.compile import compiled
 from .._runtime.linalg import whitener
+from .._smoothers.fit import Smoothed
+from .._smoothers.spectrum import Spectrum
+from .correlation import Explanations
+from .groups import Absorbed, Deviations, deviations, smoother_factor
 
 
 class Noise(NamedTuple):
@@ -20,6 +23,8 @@ class Noise(NamedTuple):
     leftover: Float[Values, "n q"]  # the data, less the fitted reality
     # Each row's own noise in units of sd * sigma, corrected for how far the fit follows it.
     standardised: Float[Values, "n q"]
+    explanations: Explanations | None = None  # with `time` or `groups`
+    deviations: Deviations | None = None  # with `groups`, in the units of `standardised`
 
 
 def _balance(jacobian: Float[Array, "q n d"], weights: Float[Array, "n q"]) -> Float[Array, "d d"]:
@@ -42,10 +47,11 @@ def influence(
 
 def _within_repeats(field: Field) -> tuple[Float[Array, "n q"], Float[Array, "n q"]]:
     """Each row less the mean of the rows at its x, and the share of its noise that this keeps."""
-    site, precision, centred = field.sites(), field.sigma**-2, field.y - field.y[0]
+    site, precision, centred = field.sites(), field.smoothing_sigma**-2, field.y - field.y[0]
     pairs = jnp.stack([precision, precision * centred], axis=1)
     totals = jax.ops.segment_sum(pairs, site, len(site))[site]
-    return centred - totals[:, 1] / totals[:, 0], 1 - precision / totals[:, 0]
+    total = field.masked(totals[:, 0], 1)
+    return field.masked(centred - totals[:, 1] / total), field.masked(1 - precision / total)
 
 
 @compiled
@@ -53,13 +59,18 @@ def estimate_noise(
     field: Field,
     jacobian: Float[Values, "q n d"],
     residual: Float[Values, "n q"],
-    smoothed: tuple[Array, Array, Array] | None,
+    smoothed: Smoothed | None,
+    explanations: Explanations | None = None,
+    spectra: Spectrum | None = None,
 ) -> Noise:
-    """`smoothed` is the discrepancy's `leftover`, `noise_left` and `extra` (of the Jacobian)."""
-    leftover, kept, rough = smoothed or (residual.T, 1, jacobian)
+    """`smoothed` is the discrepancy, with the Jacobian as its `extra`. Groups need its spectra."""
+    leftover, kept, rough = residual.T, 1, jacobian
+    if smoothed is not None:
+        leftover, kept, rough = smoothed.leftover, smoothed.noise_left, smoothed.extra
     # Fitting theta takes more of the noise, in the directions that the smoother left alone.
-    taken = jnp.sum((rough @ _balance(jacobian, field.weights)) ** 2, axis=-1) * field.weights.T
-    leftover, kept = leftover.T, (kept - taken).T
+    rough = rough @ _balance(jacobian, field.weights)
+    taken = jnp.sum(rough**2, axis=-1) * field.weights.T
+    leftover, kept = leftover.T, field.masked((kept - taken).T)
     scale = magnitude(residual, axis=0)
 
     def spread(errors: Array, kept: Array) -> tuple[Array, Array, Array]:
@@ -69,7 +80,9 @@ def estimate_noise(
 
     variance, freedom, rows = spread(leftover, kept)
     from_repeats = jnp.zeros_like(freedom, bool)
-    if smoothed is not None:
+    if explanations is not None:
+        variance = (jnp.median(explanations.sd, axis=1) / scale) ** 2
+    elif smoothed is not None:
         # Repeats show the noise whatever the smoother misses. Without a discrepancy, the usual
         # least-squares estimate stands.
         within, share = _within_repeats(field)
@@ -79,25 +92,17 @@ def estimate_noise(
         freedom = jnp.where(from_repeats, pure_freedom, freedom)
         rows = jnp.where(from_repeats & (share > 0), pure_rows, rows)
     sd = safe_sqrt(variance)
-    return Noise(scale * sd, freedom, from_repeats, leftover, rows / jnp.where(sd > 0, sd, 1))
-
-
-@compiled
-def local_level(field: Field, noise: Noise, x: Float[Values, "g p"], wild: bool) -> Array:
-    """The noise's standard deviation at new inputs, from the nearest field data.
-
-    With `wild` it follows the residuals of enough neighbours to average, otherwise `sigma`.
-    """
-    if not field.has_inputs:
-        return noise.sd * field.sigma.reshape(field.shape)[:1]
-    variances = (field.sigma * (noise.standardised if wild else 1))[field.order] ** 2
-    rows, is_factor = len(variances), np.array(field.layout.level_counts) > 0
-    span = magnitude(field.x - field.x.min(axis=0), axis=0)
-    neighbours = min(rows, max(round(rows ** (2 / 3)), 15)) if wild else 1
-
-    def at(point: Array) -> Array:
-        gaps = field.x[field.order] - point
-        distances = jnp.sum(jnp.where(is_factor, gaps != 0, gaps / span) ** 2, axis=1)
-        return jnp.sqrt(variances[jax.lax.top_k(-distances, neighbours)[1]].mean(axis=0))
-
-    return noise.sd * map_rows(at, x, cost=field.x.size)
+    unit, by_group = jnp.where(sd > 0, sd, 1), None
+    if field.dependence is not None and field.dependence.groups is not None:
+        own = rough[..., :0]
+        if smoothed is not None and spectra is not None:
+            own = smoother_factor(spectra, smoothed.log_smoothing)
+        by_group = deviations(
+            field.dependence.groups,
+            Absorbed(rough * jnp.sqrt(field.weights.T)[..., None], own),
+            (leftover / (field.sigma * scale * unit)).T,
+            influence(jacobian, field.weights) * (field.sigma * scale * unit).T[..., None],
+            # A series has a model of its own to fall back on, so it can ask for more.
+            4.5 if field.dependence.has_time else 0.9,
+        )
+    return Noise(scale * sd, freedom, from_repeats, leftover, rows / unit, explanations, by_group)

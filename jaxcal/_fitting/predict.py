@@ -33,7 +33,7 @@ class Query(NamedTuple):
 
 
 def read_query(fit: Fit, simulator: Simulator, x: Any, part: str) -> Query:
-    field = fit.field
+    field, x = fit.field, fit.field.special.with_days(x)
     inputs = field.layout.encode(x)
     if fit.discrepancy is not None:
         size = len(inputs) * fit.discrepancy.coefficients.shape[-1]

@@ -60,7 +60,7 @@ def _judge(target: Target, seen: Survey, value: Array, noise: Array) -> tuple[Ro
 def examine(model: Model, space: Space, field: Field, ends: Minimum) -> tuple[Roughness, Array]:
     """Survey the best end of a search, and one where derivatives broke down, if there is one."""
     curve, target = problem(model, space, field, exact=False)
-    points = off_bounds(jax.lax.stop_gradient(ends.point), curve.box)
+    points = off_bounds(ends.point, curve.box)
 
     def look(k: Array, carry: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
         best, value, broken = carry
@@ -76,7 +76,7 @@ def examine(model: Model, space: Space, field: Field, ends: Minimum) -> tuple[Ro
 
     count = 1 if model.calls_python else len(points)
     blank = (Survey.blank(points[0]), ends.value[0], jnp.zeros(points.shape[1], bool))
-    seen, value, _ = jax.lax.fori_loop(0, count, look, jax.lax.stop_gradient(blank))
+    seen, value, _ = jax.lax.fori_loop(0, count, look, blank)
     return _judge(target, seen, value, jnp.zeros_like(target.y))
 
 
@@ -104,7 +104,6 @@ def search_again(
     level measured where the last round ended.
     """
     curve, target = problem(model, space, field, exact=False)
-    starts, ends, first, probe = jax.lax.stop_gradient((starts, ends, first, probe))
     place = jnp.arange(len(starts))
 
     def measure(point: Array, texture: Texture) -> Array:

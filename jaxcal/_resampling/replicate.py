@@ -19,6 +19,7 @@ from .._runtime.compile import compiled
 from .._simulators.interface import Model
 from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Surface
+from .dependent import Smoothing
 from .emulator_error import (
     EmulatorDraw,
     EmulatorFamily,
@@ -29,7 +30,7 @@ from .emulator_error import (
 )
 from .noise import NoiseSampler, noise_sampler
 from .refit import Refitter, StartDraw, refitter, with_roughness
-from .resmooth import Resmoother, plausible_discrepancy, resmoother
+from .resmooth import Resmoother, plausible_discrepancy, resmoother, smooth_with_bias
 from .stream import Stream
 
 
@@ -39,6 +40,11 @@ class Scheme:
     adjusted: bool
     resample_design: bool
     noise: str
+
+    def resamples_rows(self, field: Field) -> bool:
+        """As the paper does. Otherwise a resampled design only changes theta's weights."""
+        is_plain = field.has_inputs and field.dependence is None
+        return self.resample_design and not self.adjusted and is_plain
 
 
 class Replicate(NamedTuple):
@@ -61,6 +67,7 @@ class Resample(NamedTuple):
     weights: Float[Array, "n q"]
     noise: Float[Array, "n q"]
     factor: Float[Array, " q"]
+    smoothing: Smoothing | None  # None if it is to be chosen from these data
 
 
 class Draw(NamedTuple):
@@ -118,8 +125,8 @@ class Plan(eqx.Module):
     def resample(self, stream: Stream) -> Resample:
         field, amount = self.field, self.sources[0]
         redesign = self.scheme.resample_design and field.has_inputs
-        rows = self.noise.rows(stream) if redesign and not self.scheme.adjusted else None
-        noise, factor = self.noise.draw(stream, rows)
+        rows = self.noise.rows(stream) if self.scheme.resamples_rows(field) else None
+        noise, factor, smoothing = self.noise.draw(stream, rows)
         noise = amount * noise
         if rows is not None:
             counts = jnp.zeros_like(noise).at[rows].add(1)
@@ -129,12 +136,15 @@ class Plan(eqx.Module):
             # Perturbing the data themselves keeps rival minima as close as the data say they are.
             y = (field.y if self.scheme.adjusted else self.reality) + noise
             if not redesign:
-                return Resample(y, None, y, field.weights, noise, factor)
+                return Resample(y, None, y, field.weights, noise, factor, smoothing)
             # Only theta depends on the design's distribution: the discrepancy keeps the real rows.
             counts = self.noise.counts(stream, factor.max())
-            target = self.reality + noise * jax.lax.rsqrt(jnp.where(counts > 0, counts, 1))
+            # The noise must move theta as far as it would without these weights.
+            is_series = field.dependence is not None and field.groups is None
+            divisor = jnp.where(counts > 0, counts, 1)
+            target = self.reality + noise * (1 / divisor if is_series else jax.lax.rsqrt(divisor))
         weights = field.weights * (1 + amount * (counts - 1))
-        return Resample(y, rows, target, weights, noise, factor)
+        return Resample(y, rows, target, weights, noise, factor, smoothing)
 
     def draw(self, key: UInt32[Array, "2"], number: Int[Array, ""]) -> Draw:
         stream = Stream(key, number, self.words)
@@ -160,7 +170,8 @@ class Plan(eqx.Module):
         data, (found, residual) = draw.data, refit
         at = slice(None) if data.rows is None else data.rows
         usable = jnp.isfinite(found.value + residual.sum())
-        residual = jnp.where(usable, residual, 0)
+        measured = jnp.asarray(self.field.mask)[at]
+        residual = jnp.where(usable & measured, residual, 0)
 
         discrepancy, remainder = self._discrepancy(residual, draw)
         squares = residual**2
@@ -170,7 +181,7 @@ class Plan(eqx.Module):
         else:
             standard = data.noise / self.noise.level[at]
             noise_sd = self.noise_sd * jnp.sqrt(
-                jnp.mean(standard**2, axis=0) / jnp.mean(self.noise.pool**2, axis=0)
+                jnp.mean(standard**2, axis=0, where=measured) / jnp.mean(self.noise.pool**2, axis=0)
             )
             noise_sd = jnp.where(self.noise_sd > 0, noise_sd, 0)
         return Replicate(
@@ -191,9 +202,18 @@ class Plan(eqx.Module):
     ) -> tuple[Array | None, Array | None]:
         if (smoother := self.smoother) is None:
             return None, None
+        sd, drawn = self.noise_sd * draw.data.factor, draw.data.smoothing
+        if drawn is not None:
+            parts = (
+                smoother.spectra,
+                residual.T,
+                drawn.log_smoothing,
+                sd * drawn.prior_sd,
+                draw.bias,
+            )
+            return map_rows(lambda p: smooth_with_bias(*p), parts, cost=0)
         if not self.scheme.adjusted:
             return smoother(residual, draw.data.rows), None
-        sd = self.noise_sd * draw.data.factor
         parts = (smoother.spectra, self.beside_theta, residual.T, self.leftover.T, sd, draw.bias)
         return map_rows(lambda p: plausible_discrepancy(smoother.choice, *p), parts, cost=0)
 
@@ -201,18 +221,18 @@ class Plan(eqx.Module):
 def make_plan(fit: Fit, scheme: Scheme) -> Plan:
     field, smoother, beside_theta = fit.field, None, None
     if fit.discrepancy is not None:
-        basis = fit.discrepancy.basis
-        if scheme.resample_design and not scheme.adjusted:
-            smoother = _resmoother(basis, field.x, field.sigma, True)
+        basis, sigma = fit.discrepancy.basis, field.smoothing_sigma
+        if scheme.resamples_rows(field):
+            smoother = _resmoother(basis, field.x, sigma, True)
         else:
             # Calling this by itself reuses the program that `calibrate` compiled.
-            spectra = decompose(basis, field.x, field.sigma)
-            smoother = Resmoother(spectra, None, field.sigma, basis.choice)
-        if scheme.adjusted:
+            spectra = decompose(basis, field.x, sigma)
+            smoother = Resmoother(spectra, None, sigma, basis.choice)
+        if scheme.adjusted and field.dependence is None:
             # An output with more parameters than rows to spare would have nothing left to judge by.
             affordable = len(field.y) - len(fit.space.free) >= field.x.shape[1] + 4
             slopes = fit.estimate.jacobian if affordable else None
-            beside_theta = decompose(basis, field.x, field.sigma, slopes)
+            beside_theta = decompose(basis, field.x, sigma, slopes)
     emulator = None
     if fit.uncertainty is not None:
         emulator = (

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._runtime.arrays import Values, map_rows
+from .._runtime.arrays import Values, magnitude, map_rows
 from .._smoothers.kernel import Choice
 from .._smoothers.spectrum import (
     Design,
@@ -59,20 +59,34 @@ def plausible_discrepancy(
     leftover: Float[Array, " n"],
     sd: Float[Array, ""],
     normal: Float[Array, " r+1"],
-) -> tuple[Float[Array, " P"], Float[Array, ""]]:
+) -> tuple[Float[Array, " P"], Float[Array, ""] | None]:
     """A smooth of the perturbed residuals, plus a draw of the bias that the smoothing may hide.
 
     At one smoothing the two add up to a draw from Wahba's posterior. `residual` holds the
     observed noise as well as the resampled, so the smoothing is chosen without the former.
     Fitting theta has emptied the residuals along the simulator's slopes, which is no evidence
     that the discrepancy is small, so `beside_theta` leaves those directions out of the choice.
-    Returns the coefficients and `Surface.remainder`.
     """
-    centre = residual[0]
-    data = project(spectrum, residual - centre)
-    once = project(beside_theta, residual - centre - leftover, data.scale)
+    once = project(
+        beside_theta, residual - residual[0] - leftover, magnitude(residual - residual[0])
+    )
     least, best = smoothing_limits(choice, beside_theta, once)
-    prior_sd = sd * jnp.exp(-(2 * least + best) / 6)
-    # Rotating the draw makes it independent of the signs of the singular vectors.
-    bias = prior_sd * jnp.exp(least) * (spectrum.rotation @ normal[1:])
-    return coefficients(spectrum, data, least, bias).at[0].add(centre), prior_sd * normal[0]
+    return smooth_with_bias(
+        spectrum, residual, least, sd * jnp.exp(-(2 * least + best) / 6), normal
+    )
+
+
+def smooth_with_bias(
+    spectrum: Spectrum,
+    residual: Float[Array, " n"],
+    log_smoothing: Float[Array, ""],
+    prior_sd: Float[Array, ""],
+    normal: Float[Array, " r+1"] | None,
+) -> tuple[Float[Array, " P"], Float[Array, ""] | None]:
+    """The coefficients and `Surface.remainder`. Without `normal` no bias is drawn."""
+    data, bias, remainder = project(spectrum, residual - residual[0]), 0.0, None
+    if normal is not None:
+        # Rotating the draw makes it independent of the signs of the singular vectors.
+        bias = prior_sd * jnp.exp(log_smoothing) * (spectrum.rotation @ normal[1:])
+        remainder = prior_sd * normal[0]
+    return coefficients(spectrum, data, log_smoothing, bias).at[0].add(residual[0]), remainder

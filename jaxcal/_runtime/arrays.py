@@ -55,6 +55,11 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def frozen(tree: Result) -> Result:
+    """Without derivatives. Under `grad` alone, a program of this is the one already compiled."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def known(value: Values) -> np.ndarray | None:
     """The numbers in an array, which `grad` and `jvp` have but `jit` and `vmap` do not."""
     if is_traced(value):

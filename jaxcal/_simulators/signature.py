@@ -8,10 +8,11 @@ from jaxtyping import Float
 
 from .._checks import quoted
 from .._data.columns import named_columns
+from .._data.dependence import labels_of
 from .._data.field import Field
 from .._data.inputs import Layout
 from .._data.parameters import Arrays, Space, structure
-from .._runtime.arrays import Values, namespace
+from .._runtime.arrays import Values, is_traced, namespace
 
 
 class Signature(NamedTuple):
@@ -24,22 +25,30 @@ class Signature(NamedTuple):
     outputs: tuple[Any, ...] | None
     shape: tuple[int, int]
     codes: bytes | None = None  # of the factors, which reach the function as NumPy labels
+    grouping: Any = None  # the name of a column that is no input, but that the function may read
+    groups: tuple[Any, ...] | None = None  # its values, if x has it
 
     @staticmethod
     def of(field: Field, space: Space, x: Any) -> "Signature":
         plain = Signature(
             field.layout, space.names, space.arrays, len(space.scales), field.outputs, field.shape
         )
-        return plain.on(x, field.shape[0])
+        return plain._replace(grouping=field.special.grouping).on(x, field.shape[0])
 
     def on(self, x: Any, rows: int) -> "Signature":
         codes = self.layout.factor_codes(x)
         content = None if codes is None else codes.astype(float).tobytes()
-        return self._replace(shape=(rows, self.shape[1]), codes=content)
+        named = {} if self.grouping is None else named_columns(x, "x") or {}
+        column = None if self.grouping in self.layout.names else named.get(self.grouping)
+        groups = None if column is None or is_traced(column) else labels_of(column)
+        return self._replace(shape=(rows, self.shape[1]), codes=content, groups=groups)
 
     def inputs(self, x: Float[Values, "n p"]) -> Any:
         codes = None if self.codes is None else np.frombuffer(self.codes).reshape(x.shape)
-        return self.layout.decode(x, codes)
+        inputs = self.layout.decode(x, codes)
+        if self.groups is None:
+            return inputs
+        return inputs | {self.grouping: np.broadcast_to(self.groups, len(x))}
 
     def structure(self, theta: Values, convert: Callable[[Any], Any] = lambda a: a) -> Any:
         parts = structure(theta, self.names, self.arrays)

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, UInt32
 
 from .._checks import check_memory
 from .._optimize.implicit import stationary
-from .._runtime.arrays import Values, epsilon, exact_products, magnitude, map_rows, safe_sqrt
+from .._runtime.arrays import (
+    Values,
+    epsilon,
+    exact_products,
+    finite_or_zero,
+    magnitude,
+    map_rows,
+    safe_sqrt,
+)
 from .._runtime.compile import compiled
 from .._runtime.linalg import column_whitener, whitener
 from .kernel import Choice
@@ -26,7 +34,7 @@ from .spectrum import (
     reduce_design,
     smoothing_range,
 )
-from .surface import Basis, Sample, Surface, jitter
+from .surface import Basis, Sample, Surface, jitter, left_out
 from .tuning import build_basis
 
 
@@ -77,6 +85,7 @@ class _Data(NamedTuple):
     y: Array
     sigma: Array
     extra: Array
+    given: Array | None  # log λ, if it is not to be chosen
 
 
 class _Solver(NamedTuple):
@@ -146,19 +155,21 @@ def _apply(solver: _Solver, data: _Data, log_smoothing: Array) -> Smoothed:
     left, coefficients = solver.solve(weighted)
     scale = magnitude(weighted[:, 0])
     squares = solver.squares(weighted[:, 0] / scale)
-    left = left * data.sigma[:, None]
+    left = left * finite_or_zero(data.sigma)[:, None]
     return Smoothed(
         coefficients[:, 0].at[0].add(centre),
         log_smoothing,
         left[:, 0],
         jnp.maximum(1 - solver.leverage, epsilon()),
         solver.noise_left,
-        scale * safe_sqrt(squares / jnp.maximum(_freedom(solver.trend), 1)),
+        scale * safe_sqrt(squares / jnp.maximum(_freedom(solver.trend) - left_out(data.sigma), 1)),
         left[:, 1:],
     )
 
 
 def _log_smoothing(data: _Data, spectrum: Spectrum) -> Array:
+    if data.given is not None:
+        return data.given
     projection = project(spectrum, data.y - data.y[0])
     return choose_smoothing(data.basis.choice, spectrum, projection)
 
@@ -180,7 +191,7 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
     choice = data.basis.choice
     chosen = _log_smoothing(jax.lax.stop_gradient(data), spectrum)[None]
     lowest, highest = smoothing_range(choice, len(data.y))
-    free = (chosen > lowest + 1e-3) & (chosen < highest - 1e-3)
+    free = (chosen > lowest + 1e-3) & (chosen < highest - 1e-3) & (data.given is None)
 
     def score(log_smoothing: Array, data: _Data) -> Array:
         solver, log_determinant = _differentiable(data, log_smoothing[0])
@@ -189,8 +200,9 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
         left = solver.solve(weighted[:, None])[0][:, 0]
         is_reml = choice.criterion == "reml"
         squares = solver.squares(weighted) if is_reml else jnp.sum(left**2)
-        residual_freedom = jnp.sum(1 - solver.leverage)
-        return criterion(choice, _freedom(solver.trend), residual_freedom, squares, log_determinant)
+        absent = left_out(data.sigma)
+        freedoms = _freedom(solver.trend) - absent, jnp.sum(1 - solver.leverage) - absent
+        return criterion(choice, *freedoms, squares, log_determinant)
 
     def differentiable(data: _Data) -> Smoothed:
         log_smoothing = stationary(jax.grad(score), chosen, free, data)[0]
@@ -200,12 +212,20 @@ def _(primals: tuple[_Data, Spectrum], tangents: tuple[Any, Any]) -> tuple[Smoot
 
 
 @compiled
-def _solve(basis: Basis, spectra: Spectrum, sample: Sample, extra: Array) -> Smoothed:
-    def output(parts: tuple[Any, ...]) -> Smoothed:
-        hyper, y, sigma, columns, spectrum = parts
-        return _smooth(_Data(basis, hyper, sample.inputs, y, sigma, columns), spectrum)
+def smooth(
+    basis: Basis,
+    spectra: Spectrum,
+    sample: Sample,
+    extra: Float[Values, "q n k"],
+    log_smoothing: Float[Values, " q"] | None = None,
+) -> Smoothed:
+    """Smooth each output. The same smoothers are also applied to the `extra` columns."""
 
-    parts = (basis.hyper, sample.y.T, sample.sigma.T, extra, spectra)
+    def output(parts: tuple[Any, ...]) -> Smoothed:
+        hyper, spectrum, *own = parts
+        return _smooth(_Data(basis, hyper, sample.inputs, *own), spectrum)
+
+    parts = (basis.hyper, spectra, sample.y.T, sample.sigma.T, extra, log_smoothing)
     return map_rows(output, parts, cost=len(sample.y) * len(basis.knots))
 
 
@@ -221,7 +241,6 @@ def check_size(choice: Choice, shape: tuple[int, ...]) -> None:
 def fit_surface(
     choice: Choice, sample: Sample, extra: Float[Values, "q n k"], key: UInt32[Values, "2"]
 ) -> tuple[Surface, Smoothed]:
-    """Smooth each output. The same smoothers are also applied to the `extra` columns."""
     basis = build_basis(choice, sample, key)
-    smoothed = _solve(basis, decompose(basis, sample.inputs, sample.sigma), sample, extra)
+    smoothed = smooth(basis, decompose(basis, sample.inputs, sample.sigma), sample, extra)
     return Surface(basis, smoothed.coefficients), smoothed

@@ -15,7 +15,7 @@ from .._runtime.arrays import Values, epsilon, magnitude, map_rows
 from .._runtime.compile import compiled
 from .._runtime.linalg import svd, whitener
 from .kernel import Choice
-from .surface import Basis, factorise, jitter
+from .surface import Basis, factorise, jitter, left_out
 
 GRID_SIZE = 96
 
@@ -109,7 +109,7 @@ def decompose_design(design: Design, sigma: Float[Values, " n"]) -> Spectrum:
         rotation,
         reduced.trend_map,
         reduced.feature_map @ rotation.T,
-        len(sigma) - jnp.round(jnp.sum(reduced.trend**2)),
+        len(sigma) - left_out(sigma) - jnp.round(jnp.sum(reduced.trend**2)),
     )
 
 

@@ -19,8 +19,12 @@ class Sample(NamedTuple):
 
     inputs: Float[Values, "n D"]
     y: Float[Values, "n q"]
-    sigma: Float[Values, "n q"]
+    sigma: Float[Values, "n q"]  # infinite for a row that is left out
     order: Int[Values, " n"]
+
+
+def left_out(sigma: Float[Values, " n"]) -> Array:
+    return jnp.sum(jnp.isinf(sigma))
 
 
 def jitter(rank: int, precision: float | None = None) -> float:

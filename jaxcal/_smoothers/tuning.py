@@ -17,7 +17,7 @@ from .._runtime.compile import compiled
 from .._runtime.linalg import whitener
 from .kernel import Choice, Kernel
 from .spectrum import contrast_covariance, orthonormalise, smoothing_range
-from .surface import Basis, Sample
+from .surface import Basis, Sample, left_out
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
 _WHOLE, _BLOCK, _MOST_BLOCKS = 400, 250, 4
@@ -110,8 +110,10 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
             contrast_covariance(gram, trend, smoothing), rest, choice.is_discrepancy
         )
         rank = jnp.round(jnp.sum(trend**2))
+        absent = left_out(sigma)  # each such row has only λ on the diagonal
+        trace, log_determinant = trace - absent / smoothing, log_determinant - absent * point[-1]
         left = smoothing * (trace - rank) if choice.is_discrepancy else jnp.ones_like(rank)
-        return jnp.stack([len(rest) - rank, squares, log_determinant, left, trace])
+        return jnp.stack([len(rest) - absent - rank, squares, log_determinant, left, trace])
 
     freedom, squares, log_determinant, left, condition = map_rows(block, blocks, 0).sum(axis=0)
     mean, sd = choice.kernel.prior()

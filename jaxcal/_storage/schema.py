@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .._data.dependence import Dependence, Special
 from .._data.field import Field
 from .._data.inputs import Layout
 from .._data.parameters import Space
 from .._data.runs import Runs
+from .._fitting.correlation import Explanations
 from .._fitting.estimate import Estimate, Minima
 from .._fitting.fit import Fit
+from .._fitting.groups import Deviations
 from .._fitting.noise import Noise
 from .._fitting.roughness import Roughness
 from .._optimize.rough import Texture
@@ -28,6 +31,7 @@ from .._smoothers.fit import Smoothed
 from .._smoothers.gaussian_process import ProductKernel
 from .._smoothers.kernel import Choice
 from .._smoothers.options import GaussianProcess, PSpline, SplineANOVA
+from .._smoothers.series import Memory
 from .._smoothers.splines import AnovaKernel
 from .._smoothers.surface import Basis, Surface
 
@@ -58,14 +62,23 @@ _PARTS = {
     "emulator_draws": _Part(EmulatorDraw, "weights offset"),
     "emulator_family": _Part(EmulatorFamily, "surface directions"),
     "calibration": _Part(_unbound_fit, "field space estimate discrepancy noise smoother notes"),
-    "field": _Part(Field, "x y weights sigma order layout outputs shape"),
+    "field": _Part(
+        Field, "x y weights sigma order layout outputs shape", "measured dependence special"
+    ),
+    "dependence": _Part(Dependence, "order gaps groups has_time"),
+    "special_columns": _Part(Special, "dated epoch grouping labels"),
     "layout": _Part(Layout, "kind names levels"),
     "bounds": _Part(Space, "lower upper init names scales has_init", "arrays"),
     "estimate": _Part(Estimate, "theta converged loss residual jacobian scale minima", "roughness"),
     "roughness": _Part(Roughness, "texture misleading rounded flats beaten fails_nearby"),
     "texture": _Part(Texture, "step stepped noise"),
     "minima": _Part(Minima, "points losses distances"),
-    "noise": _Part(Noise, "sd freedom from_repeats leftover standardised"),
+    "noise": _Part(
+        Noise, "sd freedom from_repeats leftover standardised", "explanations deviations"
+    ),
+    "explanations": _Part(Explanations, "memory sd freedom log_smoothing prior_sd"),
+    "memory": _Part(Memory, "rate white"),
+    "deviations": _Part(Deviations, "errors freedom suffice"),
     "outputs": _Part(Witness, "theta outputs"),
     "emulator": _Part(Emulation, "runs reduction surface smoothed smoother notes"),
     "runs": _Part(Runs, "x theta y order layout theta_layout outputs notes"),

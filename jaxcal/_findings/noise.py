@@ -1,0 +1,225 @@
+"""Findings about the noise: what was assumed of it, and where the residuals disagree."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._checks import listing, rows_text
+from .._fitting.fit import Fit
+from .._resampling.dependent import innovations
+from .._runtime.compile import compiled
+from . import breaches
+from .breaches import NOTHING, Evidence
+from .orders import orders
+from .screen import Screen, screens
+
+# Each test's share of the false alarms, which add up to under 5% of clean data sets.
+_CORRELATED, _CLUSTERED, _UNEQUAL, _OUTLYING = 0.007, 0.004, 0.005, 0.003
+_FEWEST_GROUPS, _LITTLE_FREEDOM = 6, 3
+
+_innovations = compiled(innovations)
+
+
+class _Verdict(NamedTuple):
+    correlation: Evidence
+    clustering: Evidence
+    spread: Evidence
+    outliers: dict[int, tuple[float, float]]
+
+
+def _directions(fit: Fit, output: int, rows: np.ndarray) -> dict[str, tuple[np.ndarray, bool]]:
+    field, layout = fit.field, fit.field.layout
+    found = {
+        repr(name): (np.asarray(field.x)[rows, j], bool(layout.levels[j]))
+        for j, name in enumerate(layout.names)
+    }
+    fitted = (np.asarray(field.y) - np.asarray(fit.estimate.residual))[rows, output].astype(float)
+    return found | {"the fitted value": (np.round(fitted / (np.ptp(fitted) or 1), 6), False)}
+
+
+def _clustering(fit: Fit, output: int, screen: Screen) -> Evidence:
+    *inputs, (_, (fitted, _)) = _directions(fit, output, screen.rows).items()
+    # A few levels are more likely settings, which the discrepancy should follow.
+    many = {n: v for n, (v, is_factor) in inputs if is_factor and len(np.unique(v)) >= 5}
+    if not many:
+        return NOTHING
+    residual = np.asarray(fit.estimate.residual)[screen.rows, output] / screen.scale
+    shared = [screen.columns[:, : screen.free]]
+    for name, (values, is_factor) in inputs:
+        if not is_factor:
+            powers = np.vander((values - values.mean()) / (np.ptp(values) or 1), 5)
+            shared.append(powers / screen.scale[:, None])
+        elif name not in many:
+            shared.append((values[:, None] == np.unique(values)) / screen.scale[:, None])
+    return breaches.clustering(residual, np.hstack(shared), fitted, many)
+
+
+def _judge(fit: Fit, output: int, screen: Screen, new: np.ndarray | None) -> _Verdict:
+    """`new` is a series' innovations."""
+    field, level, everything = fit.field, _OUTLYING / fit.field.y.shape[1], screen.rows >= 0
+
+    def evened(screen: Screen) -> tuple[Evidence, Screen, np.ndarray]:
+        """Unequal noise would pass for outliers and for correlation, so it is divided out."""
+        short, root = screen.fitted()
+        errors = breaches.studentised(short, root) if new is None else new[screen.rows, output]
+        spread, levels = breaches.spread(errors, _directions(fit, output, screen.rows))
+        if spread.p_value < 0.02:
+            short, root = screen.reweighted(levels, screen.rows >= 0).fitted()
+        return spread, short, root
+
+    spread, even, root = evened(screen)
+    outliers = breaches.outliers(even, root, level, 5 if field.groups is None else 7)
+    if outliers:
+        screen = screen.reweighted(everything * 1.0, ~np.isin(screen.rows, list(outliers)))
+        spread, even, _ = evened(screen)
+    correlation = clustering = NOTHING
+    if field.dependence is None:
+        correlation = breaches.correlation(even, orders(field, output, even.rows))
+    if field.groups is None:
+        clustering = _clustering(fit, output, even)
+    return _Verdict(correlation, clustering, spread, outliers)
+
+
+def _verdicts(fit: Fit) -> dict[int, _Verdict]:
+    if not fit.estimate.converged:
+        return {}
+    new = None
+    if fit.field.dependence is not None and fit.field.groups is None:
+        new = np.asarray(_innovations(fit.without_function(), fit.noise.standardised), float)
+    return {output: _judge(fit, output, screen, new) for output, screen in screens(fit)}
+
+
+def _of(fit: Fit, output: int) -> str:
+    names = fit.field.output_names
+    return f" of {names[output]!r}" if len(names) > 1 else ""
+
+
+def _pull(fit: Fit, output: int, misses: dict[int, float]) -> str:
+    """How far these errors move theta, to first order."""
+    space, weights = fit.space, np.asarray(fit.field.weights, float).T
+    if not weights[output, list(misses)].any():
+        return "With weight zero that does not move theta, but it does set the noise level"
+    errors, scale = np.zeros_like(weights), float(fit.estimate.scale)
+    errors[output, list(misses)] = list(misses.values())
+    point = np.asarray(fit.estimate.minima.points)[0]
+    slopes = np.asarray(fit.estimate.jacobian, float) * np.asarray(space.box().interior(point))
+    design = (np.sqrt(weights)[..., None] * slopes).reshape(weights.size, -1) / scale
+    shift = np.linalg.lstsq(design, (np.sqrt(weights) * errors).ravel() / scale, 1e-8)[0]
+    without = np.asarray(space.theta(np.clip(point - shift, *space.box()).astype(point.dtype)))
+    change = np.asarray(fit.estimate.theta) - without
+    moves = (f"{space.labels[j]} by {change[j]:+.2g}" for j in space.free)
+    return f"That pulls {listing(moves, most=6)}, and raises the noise level"
+
+
+def _outlier_findings(fit: Fit, verdicts: dict[int, _Verdict]) -> list[str]:
+    findings = []
+    for output, verdict in verdicts.items():
+        if found := dict(sorted(verdict.outliers.items())):
+            rows = rows_text(np.isin(np.arange(len(fit.field.y)), list(found)))
+            findings.append(
+                f"Outliers{_of(fit, output)}: {rows}, by "
+                f"{listing(f'{size:,.0f}' for size, _ in found.values())} standard deviations. "
+                f"{_pull(fit, output, {row: miss for row, (_, miss) in found.items()})}. Correct "
+                'the data, or set them to NaN and pass nan_policy="omit".'
+            )
+    return findings
+
+
+def unweighted_outliers(fit: Fit) -> list[str]:
+    """A weight of zero is often meant to remove a row, so `calibrate` says when it has not."""
+    ignored = (np.asarray(fit.field.weights) == 0) & np.asarray(fit.field.mask)
+    if not ignored.any():
+        return []
+    found = {k: v for k, v in _verdicts(fit).items() if ignored[list(v.outliers), k].any()}
+    return _outlier_findings(fit, found)
+
+
+def noise_doubts(fit: Fit, is_wild: bool) -> list[str]:
+    """Where the residuals contradict what the bootstrap assumes."""
+    verdicts, findings = _verdicts(fit), _few_groups(fit)
+
+    def worst(test: str, level: float, least: float) -> tuple[str, Evidence] | None:
+        found = ((getattr(verdict, test), output) for output, verdict in verdicts.items())
+        evidence, output = min((f for f in found if f[0].size >= least), default=(NOTHING, 0))
+        is_clear = evidence.p_value * max(len(verdicts), 1) < level
+        return (f"residuals{_of(fit, output)}", evidence) if is_clear else None
+
+    if found := worst("correlation", _CORRELATED, 0):
+        findings.append(
+            f"The {found[0]} are correlated along {found[1].along} (about {found[1].size:.1f} "
+            "between neighbours), so the intervals are too narrow and the test of no discrepancy "
+            "is too eager. Give calibrate time= if the rows are a series, or groups= if they come "
+            "from several subjects or batches."
+        )
+    if found := worst("clustering", _CLUSTERED, 0.05):
+        findings.append(
+            f"The {found[0]} cluster by {found[1].along}, so the intervals hold only for these "
+            "very levels. If they are a sample of subjects, specimens or batches, give calibrate "
+            f"groups={found[1].along}."
+        )
+    if not is_wild and fit.field.groups is None and (found := worst("spread", _UNEQUAL, 1.5)):
+        findings.append(
+            f"The noise is unequal: the spread of the {found[0]} changes about "
+            f"{found[1].size:.2g}-fold with {found[1].along}, so the intervals may be too narrow. "
+            'Give bootstrap noise="wild", or give calibrate sigma= if the levels are known.'
+        )
+    return findings + _outlier_findings(fit, verdicts)
+
+
+def _few_groups(fit: Fit) -> list[str]:
+    dependence, deviations = fit.field.dependence, fit.noise.deviations
+    if dependence is None or deviations is None or dependence.has_time:
+        return []
+    if not deviations.suffice:
+        return [
+            "Some parameter rests on about one of the groups, which cannot show how groups differ. "
+            "So each group is taken to be off by a constant alone, and if its whole curve deviates "
+            "the intervals are too narrow. Add groups, or give time= as well."
+        ]
+    if (count := int(np.max(np.asarray(dependence.groups))) + 1) >= _FEWEST_GROUPS:
+        return []
+    return [
+        f"There are only {count} groups, and intervals need {_FEWEST_GROUPS} to be relied on. "
+        "Expect them to be wide and to vary much. Add groups."
+    ]
+
+
+def has_little_freedom(fit: Fit) -> bool:
+    noise = jax.device_get(fit.noise)
+    by_groups = noise.deviations is not None and noise.deviations.suffice
+    return bool(noise.freedom.min() < _LITTLE_FREEDOM and not by_groups)
+
+
+def noise_findings(fit: Fit) -> list[str]:
+    noise, findings = jax.device_get(fit.noise), []
+    if has_little_freedom(fit):
+        findings.append(
+            f"The noise level rests on only {max(noise.freedom.min(), 0):.1f} degrees of freedom, "
+            "so it is very uncertain and the intervals have long tails. Add measurements, best as "
+            "repeats."
+        )
+    by_model = noise.deviations is None or not noise.deviations.suffice
+    if by_model and noise.explanations is not None and fit.discrepancy is not None:
+        low, high = np.quantile(noise.explanations.sd, [0.1, 0.9], axis=1)
+        if np.any(high > 2 * low):
+            findings.append(
+                "These data cannot tell slow noise from a discrepancy, and the intervals allow for "
+                "either. A second series, or a longer one, would narrow them."
+            )
+    return findings
+
+
+def noise_facts(fit: Fit) -> list[str]:
+    field, noise = jax.device_get((fit.field, fit.noise))
+    facts = []
+    if omitted := field.mask.size - int(field.mask.sum()):
+        facts.append(f"{omitted:,} of {field.mask.size:,} values of y are NaN, and were omitted.")
+    if field.groups is not None:
+        facts.append(f"The rows are in {field.groups.max() + 1:,} groups.")
+    if field.dependence is not None and field.dependence.has_time:
+        rate, white = noise.explanations.memory
+        ends = np.quantile((1 - white) * np.exp(-rate), [0.5, 0.025, 0.975], axis=1).T
+        each = (f"{mid:.2f} ({low:.2f} to {high:.2f})" for mid, low, high in ends)
+        facts.append(f"The noise's correlation over the median time step is {listing(each)}.")
+    return facts

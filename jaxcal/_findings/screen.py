@@ -1,0 +1,107 @@
+"""The fit to first order, as a linear model in NumPy, for checks that must compile nothing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._fitting.fit import Fit, plain_form
+from .._smoothers.options import SplineANOVA
+from .._smoothers.spectrum import Spectrum, decompose
+from .._smoothers.surface import Sample
+from .._smoothers.tuning import build_basis
+
+_LOG_SMOOTHINGS = np.linspace(np.log(1e-10), np.log(1e2), 56)  # over the largest eigenvalue
+
+
+def orthonormal(columns: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n rank"]:
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, singular > 1e-5]
+
+
+class Screen(NamedTuple):
+    """One output's weighted residuals, as a free part, a penalized smooth part and noise."""
+
+    rows: Int[np.ndarray, " n"]  # of the field data
+    scale: Float[np.ndarray, " n"]  # what each has been divided by
+    columns: Float[np.ndarray, "n k"]  # orthonormal free ones, features, and last the residuals
+    free: int
+
+    @property
+    def freedom(self) -> int:
+        return len(self.rows) - self.free
+
+    def reweighted(self, level: Float[np.ndarray, " n"], kept: np.ndarray) -> "Screen":
+        columns = (self.columns / level[:, None])[kept]
+        parts = np.hsplit(columns, [self.free])
+        return _screen(self.rows[kept], (self.scale * level)[kept], *parts)
+
+    def deviance(self, gram: Float[np.ndarray, "k k"]) -> tuple[float, float]:
+        """The least -2 log restricted likelihood for whitened columns, and the λ that gives it."""
+        free, rest = gram[: self.free, : self.free], gram[: self.free, self.free :]
+        reduced = gram[self.free :, self.free :] - rest.T @ np.linalg.solve(free, rest)
+        values, vectors = np.linalg.eigh(reduced[:-1, :-1])
+        smoothings = np.exp(_LOG_SMOOTHINGS)[:, None]
+        values, total = values.clip(0), reduced[-1, -1]
+        squares = total - np.sum((reduced[-1, :-1] @ vectors) ** 2 / (values + smoothings), axis=1)
+        left = self.freedom - np.sum(values / (values + smoothings), axis=1)
+        scores = self.freedom * np.log(squares.clip(1e-14 * total)) - 2 * np.log(left.clip(1e-9))
+        scores += np.log1p(values / smoothings).sum(axis=1) + np.linalg.slogdet(free)[1]
+        return scores.min(), smoothings[scores.argmin(), 0]
+
+    def fitted(self) -> tuple["Screen", Float[np.ndarray, "n k"]]:
+        """Itself without the features that count for nothing, and a root of its hat matrix."""
+        gram = self.columns.T @ self.columns
+        smoothing = self.deviance(gram)[1]
+        needed = np.diagonal(gram) > smoothing / 30
+        needed[: self.free + 16], needed[-1] = True, True
+        short = self._replace(columns=self.columns[:, needed])
+        penalty = smoothing * (np.arange(needed.sum() - 1) >= self.free)
+        values, vectors = np.linalg.eigh(gram[needed][:, needed][:-1, :-1] + np.diag(penalty))
+        return short, short.columns[:, :-1] @ (vectors / np.sqrt(values))
+
+
+def _screen(rows: np.ndarray, scale: np.ndarray, free: np.ndarray, rest: np.ndarray) -> Screen:
+    free = orthonormal(free)
+    rest = rest - free @ (free.T @ rest)
+    rest[:, :-1] /= np.linalg.norm(rest[:, :-1], axis=0).max(initial=1e-150)
+    return Screen(rows, scale, np.hstack([free, rest]), free.shape[1])
+
+
+def _spectra(fit: Fit) -> Spectrum | None:
+    """Of a spline ANOVA, even if the fit has none: a smooth pattern is no fault of the noise."""
+    field, sigma = fit.field, fit.field.smoothing_sigma
+    if fit.discrepancy is not None and isinstance(fit.smoother, SplineANOVA):
+        basis = fit.discrepancy.basis
+    elif (choice := plain_form(fit)) is not None:
+        basis = build_basis(choice, Sample(field.x, field.y, sigma, field.order), None)
+    else:
+        return None
+    return jax.device_get(decompose(basis, field.x, sigma))
+
+
+def screens(fit: Fit) -> Iterator[tuple[int, Screen]]:
+    """Those outputs that have noise to judge, with their positions."""
+    field, estimate = jax.device_get((fit.field, fit.estimate))
+    spectra = _spectra(fit)
+    for output, measured in enumerate(field.mask.T):
+        rows, y = np.flatnonzero(measured), field.y[measured, output].astype(float)
+        # Less than this is a solver's error or rounding, which need not look like noise.
+        least = 1e-4 * y.std() + 100 * np.finfo(field.y.dtype).eps * np.abs(y).max()
+        residual = estimate.residual[rows, output].astype(float)
+        if not (size := np.abs(residual).max()) > least or fit.noise.sd[output] <= least:
+            continue
+        sigma = field.sigma[rows, output].astype(float)[:, None]
+        free = estimate.jacobian[output, rows].astype(float) / size / sigma
+        rest = residual[:, None] / size / sigma
+        if spectra is not None:
+            free = np.hstack([spectra.trend[output, rows], free])
+            features = spectra.vectors[output, rows] * np.sqrt(spectra.values[output])
+            rest = np.hstack([features, rest])
+        screen = _screen(rows, size * sigma[:, 0], free, rest)
+        if screen.freedom >= 5 and np.abs(screen.columns[:, -1]).max() > least / size:
+            yield output, screen
