@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import jaxcal
 from jaxcal.problems import goh, tuo_wu, wave
@@ -37,6 +39,42 @@ def rows() -> str:
         return jaxcal.bootstrap(fit, 200).interval()
 
     return tenfold("wave, fit and B = 200, n", run, 10**5)
+
+
+def _dependent(size: int) -> tuple[np.ndarray, np.ndarray, dict[str, dict]]:
+    """`wave` with noise of each kind added to its own, and the arguments that describe it."""
+    x, y = replace(wave, size=size).field_data()
+    generator, steps = np.random.default_rng(1), np.arange(size)
+    y = y + 0.05 * lfilter([1], [1, -0.8], generator.standard_normal(size))
+    return x, y, {"plain": {}, "time": {"time": steps}, "groups": {"groups": steps // 10}}
+
+
+def dependent() -> str:
+    x, y, kinds = _dependent(wave.size)
+    fits = [jaxcal.calibrate(wave.simulator, x, y, wave.bounds, **k) for k in kinds.values()]
+    times = [seconds(lambda fit=fit: jaxcal.bootstrap(fit, 10_000), 5) for fit in fits]
+    return (
+        f"wave, a replicate over one without: time {times[1] / times[0]:.1f}, "
+        f"groups {times[2] / times[0]:.1f}"
+    )
+
+
+def _long(kind: str) -> str:
+    x, y, kinds = _dependent(10**5)
+
+    def run() -> object:
+        fit = jaxcal.calibrate(wave.simulator, x, y, wave.bounds, **kinds[kind])
+        return jaxcal.bootstrap(fit, 200).interval()
+
+    return f"wave with {kind}, n = 100,000, fit and B = 200: {seconds(run):.0f} s with compilation"
+
+
+def series() -> str:
+    return _long("time")
+
+
+def groups() -> str:
+    return _long("groups")
 
 
 def runs() -> str:
@@ -73,10 +111,13 @@ def flyer() -> str:
     )
 
 
-STUDIES = {study.__name__: study for study in (replicates, rows, runs, flyer)}
+STUDIES = {
+    study.__name__: study for study in (replicates, rows, dependent, series, groups, runs, flyer)
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "The residuals are correlated")
     if len(sys.argv) > 1:
         print(f"{STUDIES[sys.argv[1]]()}; peak {peak_gib():.2f} GiB")
     else:
