@@ -76,7 +76,7 @@ CASES = {
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     print(f"| Data | {' | '.join(map(str.title, WORDS))} | Any |\n{'| --- ' * 6}|")
     for name, (problem, *rest) in CASES.items():
         shares = fired(problem, count, *rest).values()
