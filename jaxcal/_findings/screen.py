@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._fitting.fit import Fit, plain_form
-from .._smoothers.options import SplineANOVA
+from .._runtime.arrays import float_type
+from .._runtime.compile import compile_ahead
+from .._smoothers.options import SplineANOVA, choose_form
 from .._smoothers.spectrum import Spectrum, decompose
 from .._smoothers.surface import Sample
 from .._smoothers.tuning import build_basis
@@ -74,14 +76,23 @@ def _screen(rows: np.ndarray, scale: np.ndarray, free: np.ndarray, rest: np.ndar
 
 def _spectra(fit: Fit) -> Spectrum | None:
     """Of a spline ANOVA, even if the fit has none: a smooth pattern is no fault of the noise."""
-    field, sigma = fit.field, fit.field.smoothing_sigma
+    field, sigma, choice = fit.field, fit.field.smoothing_sigma, plain_form(fit)
     if fit.discrepancy is not None and isinstance(fit.smoother, SplineANOVA):
-        basis = fit.discrepancy.basis
-    elif (choice := plain_form(fit)) is not None:
-        basis = build_basis(choice, Sample(field.x, field.y, sigma, field.order), None)
-    else:
+        return jax.device_get(decompose(fit.discrepancy.basis, field.x, sigma))
+    x, rows = field.x, len(field.y)
+    if not field.has_inputs and (spare := rows - len(fit.space.free)) >= 5:
+        x = np.arange(rows, dtype=float_type())[:, None]  # features are often a curve
+        choice = choose_form(SplineANOVA(), (0,), rows, spare, is_discrepancy=True)[0]
+    if choice is None:
         return None
-    return jax.device_get(decompose(basis, field.x, sigma))
+
+    def steps() -> Spectrum:
+        return decompose(
+            build_basis(choice, Sample(x, field.y, sigma, field.order), None), x, sigma
+        )
+
+    compile_ahead(steps, field)
+    return jax.device_get(steps())
 
 
 def screens(fit: Fit) -> Iterator[tuple[int, Screen]]:
@@ -91,7 +102,7 @@ def screens(fit: Fit) -> Iterator[tuple[int, Screen]]:
     for output, measured in enumerate(field.mask.T):
         rows, y = np.flatnonzero(measured), field.y[measured, output].astype(float)
         # Less than this is a solver's error or rounding, which need not look like noise.
-        least = 1e-4 * y.std() + 100 * np.finfo(field.y.dtype).eps * np.abs(y).max()
+        least = 1e-4 * y.std() + 100 * np.finfo(field.y.dtype).eps * (np.abs(y).max() or 1)
         residual = estimate.residual[rows, output].astype(float)
         if not (size := np.abs(residual).max()) > least or fit.noise.sd[output] <= least:
             continue
