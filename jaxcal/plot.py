@@ -24,13 +24,14 @@ from ._data.slices import grid_for, richest_input, slices
 from ._findings.orders import strongest_correlations
 from ._fitting.fit import Fit
 from ._fitting.profile import loss_profile
+from ._fitting.validation import observed
 from ._resampling.resampled import theta_limits
 from ._simulators.witness import check_unchanged
 
-__all__ = ["cross_validation", "fit", "main_effects", "pairs", "profiles", "residuals"]
+__all__ = ["cross_validation", "curves", "fit", "main_effects", "pairs", "profiles", "residuals"]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#444444"
-_MOST_POINTS = 3000
+_MOST_POINTS, _MOST_CURVES = 3000, 200
 
 
 def _text(name: Any) -> str:
@@ -297,14 +298,43 @@ def cross_validation(emulator: Emulator, *, output: Any = 0, ax: Any = None) -> 
     """Each run against its leave-one-out prediction, and the standardised errors."""
     if not isinstance(emulator, Emulator):
         raise TypeError(f"emulator must come from jaxcal.emulate, not {type(emulator).__name__}.")
-    index, name = _output(record_of(emulator).runs.output_names, output)
-    checked, runs = emulator.cross_validate(), _column(record_of(emulator).runs.y, index)
-    predictions = _column(checked.predictions, index)
+    index, name = _output(record_of(emulator).output_names, output)
+    checked, runs = emulator.cross_validate(), observed(record_of(emulator))
+    rows = np.flatnonzero(~np.isnan(runs[:, index]))
+    if len(rows) > _MOST_POINTS:  # a stride could fall into step with the curves
+        rows = np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False)
+    runs, predictions, errors = (
+        np.reshape(part, runs.shape)[rows, index]
+        for part in (runs, checked.predictions, checked.standardised_errors)
+    )
     left, right = _panels(ax, 2)
     left.plot(predictions, runs, "o", markersize=3.5, alpha=0.6, color=_BLUE)
     left.plot(*[[runs.min(), runs.max()]] * 2, color=_GREY, linewidth=0.8)
     left.set_title(f"RMSE {np.ravel(checked.rmse)[index]:.3g}", fontsize="medium")
     left.set(xlabel=f"leave-one-out prediction of {name}", ylabel=f"simulated {name}")
-    _scatter_errors(right, predictions, _column(checked.standardised_errors, index))
+    _scatter_errors(right, predictions, errors)
     right.set(xlabel=f"leave-one-out prediction of {name}", ylabel="standardised error")
     return _returned([left, right])
+
+
+def curves(result: Emulator | Calibration | Bootstrap, *, output: Any = 0, ax: Any = None) -> Any:
+    """The curves of an emulator's runs, with the field data if `result` is its calibration."""
+    point = None if isinstance(result, Emulator) else _unpack(result)[0]
+    model = point and point.uncertainty
+    source = record_of(result) if point is None else model and model.source
+    if source is None or (given := source.curves) is None:
+        raise ValueError("result has no emulator of curves. Make one with emulate(..., along=).")
+    index, name = _output(point.field.output_names if point else source.output_names, output)
+    y, at, run = (np.asarray(part) for part in (given.y, given.at, given.run))
+    y, (panel,) = y[:, model.columns[index] if model else index], _panels(ax, 1)
+    for count, number in enumerate(np.unique(run)[:: -(-(run.max() + 1) // _MOST_CURVES)]):
+        rows = np.flatnonzero(run == number)
+        rows, label = rows[np.argsort(at[rows])], None if count else "simulator runs"
+        panel.plot(at[rows], y[rows], color=_BLUE, alpha=0.3, linewidth=0.7, label=label)
+    if point and model:
+        rows = np.flatnonzero(_column(point.field.mask, index))
+        data = np.asarray(model.at)[rows], _column(point.field.y, index)[rows]
+        panel.plot(*data, "o", markersize=4, color=_ORANGE, label="data")
+    panel.set(xlabel=_text(given.layout.names[given.column]), ylabel=name)
+    panel.legend(fontsize="small")
+    return panel

@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import least_squares
 
 import jaxcal
@@ -13,6 +14,10 @@ BOUNDS = {"size": (0.0, 5.0), "rate": (0.1, 6.0)}
 X = np.linspace(0, 1, 30)
 Y = 2 * np.exp(-1.5 * X) + 0.2 * np.sin(7 * X) + np.random.default_rng(0).normal(0, 0.05, 30)
 GRID = np.linspace(0.05, 0.95, 7)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def name_of(smoother):

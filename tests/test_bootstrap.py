@@ -32,6 +32,7 @@ from .common import (
     name_of,
     scipy_decay,
     scipy_fit,
+    slow,
     vector,
     words,
 )
@@ -169,7 +170,8 @@ def test_resampled_design_may_lack_a_level(adjusted):
     assert np.all((lower < upper) & (upper - lower < 2))
 
 
-@pytest.mark.parametrize("model", SMOOTHERS[:2], ids=name_of)
+@pytest.mark.filterwarnings("ignore:The emulator is additive")
+@pytest.mark.parametrize("model", [SMOOTHERS[0], slow(SMOOTHERS[1])], ids=name_of)
 def test_emulator_error_is_carried(model):
     emulator = jaxcal.emulate(*decay_runs(), model=model)
     boot = jaxcal.bootstrap(jaxcal.calibrate(emulator, X, Y), 400)

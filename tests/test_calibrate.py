@@ -8,7 +8,19 @@ import pytest
 import jaxcal
 from jaxcal import problems
 
-from .common import BOUNDS, GRID, X, Y, decay, decay_fit, scipy_decay, scipy_fit, vector, words
+from .common import (
+    BOUNDS,
+    GRID,
+    X,
+    Y,
+    decay,
+    decay_fit,
+    scipy_decay,
+    scipy_fit,
+    slow,
+    vector,
+    words,
+)
 
 
 def test_matches_scipy_and_keeps_the_users_order():
@@ -64,7 +76,7 @@ def test_an_optimiser_that_goes_nowhere_is_reported():
         ).converged
 
 
-@pytest.mark.parametrize("problem", [problems.tuo_wu, problems.wave], ids=["tuo_wu", "wave"])
+@pytest.mark.parametrize("problem", [problems.tuo_wu, slow(problems.wave)], ids=["tuo_wu", "wave"])
 def test_global_minimum_for_200_seeds(problem):
     x, y = map(np.array, zip(*(problem.field_data(seed) for seed in range(200)), strict=True))
 

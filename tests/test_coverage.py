@@ -11,6 +11,8 @@ from benchmarks.properties import rejection_rate, without_discrepancy
 from benchmarks.study import Case, coverage
 from jaxcal.problems import damped, linear, tuo_wu
 
+from .common import slow
+
 pytestmark = pytest.mark.optimised
 SMALL = replace(tuo_wu, size=20)
 
@@ -19,8 +21,8 @@ SMALL = replace(tuo_wu, size=20)
     "case",
     [
         Case("small sample", SMALL),
-        Case("hidden discrepancy", growth),
-        Case("random design", linear, random_design=True),
+        slow(Case("hidden discrepancy", growth)),
+        slow(Case("random design", linear, random_design=True)),
         Case("unequal noise", replace(linear, size=50), unequal_noise=True),
     ],
     ids=lambda case: case.name,

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcal
 
-from .common import BOUNDS, GRID, SMOOTHERS, X, Y, decay, name_of, scipy_decay
+from .common import BOUNDS, GRID, SMOOTHERS, X, Y, decay, name_of, scipy_decay, slow
 
 LARGE = Y + 0.8 * np.cos(9 * X)
 
@@ -100,7 +100,7 @@ def test_second_derivative_in_a_closed_over_value():
     np.testing.assert_allclose(jax.jit(jax.grad(slope))(0.2), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("model", SMOOTHERS[::2], ids=name_of)
+@pytest.mark.parametrize("model", [slow(SMOOTHERS[0]), SMOOTHERS[2]], ids=name_of)
 def test_gradient_in_the_runs_and_at_a_design_point(model):
     x, theta, y = jaxcal.problems.damped.simulator_runs()
     field = jaxcal.problems.damped.field_data()

@@ -108,7 +108,9 @@ def boot():
         (lambda: jaxcal.SplineANOVA(rank=10**6), "past the limit"),
         (lambda: jaxcal.log_bounds(0, 1), "0 < lower < upper"),
         (
-            lambda: jaxcal.emulate(None, *np.ones((2, 10**6)), model=jaxcal.PSpline(rank=9000)),
+            lambda: jaxcal.emulate(
+                None, *np.indices((2, 10**6))[1], model=jaxcal.PSpline(rank=9000)
+            ),
             "GiB, past the limit",
         ),
         (

@@ -24,6 +24,7 @@ from .common import (
     decay_fit,
     name_of,
     scipy_decay,
+    slow,
     vector,
     words,
 )
@@ -53,7 +54,7 @@ def answers(smoother, unit=1.0, offset=0.0, tick=1.0, origin=0.0, weight=1.0, or
     return np.hstack([*thetas, fit.noise_sd / unit, *curves])
 
 
-@each_smoother
+@pytest.mark.parametrize("smoother", [SMOOTHERS[0], *map(slow, SMOOTHERS[1:])], ids=name_of)
 @seeded
 @given(
     unit=powers,
@@ -242,6 +243,7 @@ def test_too_few_points_step_down(smoother):
         assert jaxcal.emulate(None, X[:4], np.full(4, 3.0), model=smoother)(None, [X[1]]) == 3
 
 
+@pytest.mark.slow
 def test_fresh_closures_do_not_pile_up():
     def fit(shift):
         def simulator(x, theta):

@@ -20,13 +20,13 @@ from jaxcal._smoothers import tuning
 from jaxcal._smoothers.gaussian_process import ProductKernel
 from jaxcal._smoothers.kernel import Choice
 
-from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of, scipy_fit
+from .common import BOUNDS, SMOOTHERS, X, Y, decay, name_of, scipy_fit, slow
 
 emulate_in_float32_arithmetic = jax.jit(jaxcal.emulate)  # as on a device without float64
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(("name", "data_sets"), [("wave", 5), ("goh, m = 200", 2)])
+@pytest.mark.parametrize(("name", "data_sets"), [("wave", 5), slow("goh, m = 200", 2)])
 def test_float32_intervals_match_float64(name, data_sets):
     for seed in range(data_sets):
         single, double = (limits(CASES[name], seed, 2000, x64) for x64 in (False, True))

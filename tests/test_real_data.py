@@ -4,7 +4,7 @@ import pytest
 
 import jaxcal
 
-from .common import SMOOTHERS, name_of, words
+from .common import SMOOTHERS, name_of, slow, words
 from .data import SPOTWELD_INPUTS, table
 
 
@@ -34,7 +34,8 @@ def spotweld_emulator(runs, **options):
     return jaxcal.emulate(runs[SPOTWELD_INPUTS], runs[["tuning"]], runs["diameter"], **options)
 
 
-@pytest.mark.parametrize("model", SMOOTHERS, ids=name_of)
+@pytest.mark.filterwarnings("ignore:The emulator is additive")
+@pytest.mark.parametrize("model", [*map(slow, SMOOTHERS[:2]), SMOOTHERS[2]], ids=name_of)
 def test_spotweld(model):
     field = table("spotweld/field.csv")
     emulator = spotweld_emulator(table("spotweld/simulator.csv"), model=model)

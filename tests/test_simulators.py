@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxcal
 
-from .common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, vector, words
+from .common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, slow, vector, words
 
 
 def with_diffrax(x, theta):
@@ -61,7 +61,7 @@ def fit_with(simulator, y=Y):
 
 @pytest.mark.parametrize(
     "simulator",
-    [with_diffrax, jaxcal.black_box(with_scipy), with_custom_vjp, with_while_loop],
+    [slow(with_diffrax), jaxcal.black_box(with_scipy), with_custom_vjp, with_while_loop],
     ids=["diffrax", "solve_ivp", "custom_vjp", "while_loop"],
 )
 def test_one_model_written_many_ways(simulator):
@@ -80,7 +80,11 @@ def test_one_model_written_many_ways(simulator):
     np.testing.assert_allclose(gradient(simulator), gradient(decay), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("simulator", [with_custom_vjp, with_while_loop])
+def test_a_default_diffrax_solve():
+    np.testing.assert_allclose(vector(fit_with(with_diffrax).theta), scipy_decay(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("simulator", [slow(with_custom_vjp), with_while_loop])
 def test_one_mode_simulators_have_second_derivatives_in_a_closure(simulator):
     def curvature(simulator):
         def rate(stretch):

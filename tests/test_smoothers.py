@@ -17,6 +17,7 @@ def smooth(inputs, y, model, at=None):
 
 
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
+@pytest.mark.filterwarnings("ignore:The emulator is additive")
 @pytest.mark.parametrize(("kind", "peer"), [(jaxcal.SplineANOVA, "gss"), (jaxcal.PSpline, "mgcv")])
 def test_splines_match_r(kind, peer, criterion):
     fitted = smooth(CURVE["x"].to_numpy(), CURVE["y"].to_numpy(), kind(criterion=criterion))
@@ -56,6 +57,7 @@ def test_gaussian_process_matches_scikit_learn(family, nu):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:The prediction is outside")
+@pytest.mark.filterwarnings("ignore:The emulator is additive")
 @pytest.mark.parametrize("model", SMOOTHERS, ids=name_of)
 def test_default_error_is_near_the_peers(model):
     for name in surfaces.TRUTHS:

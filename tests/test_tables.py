@@ -1,4 +1,5 @@
 import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -57,6 +58,31 @@ def test_workbook(tmp_path):
     with pytest.raises(ValueError, match="Choose with --sheet"):
         numbers(tmp_path / "t.xlsx")
     np.testing.assert_array_equal(numbers(tmp_path / "t.xlsx", sheet="Sheet"), EXPECTED)
+
+
+def test_a_workbooks_cells_keep_their_types(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["level", "y", "z"], [0.5, 1.234, "=A1"], [2.0, "2,5", "=B1"]):
+        book.active.append(row)
+    book.active.cell(200_000, 50).number_format = "0.0"
+    book.save(tmp_path / "raw.xlsx")
+    with pytest.raises(ValueError, match="'=A1' is not a number"):
+        read_table(str(tmp_path / "raw.xlsx")).numbers("z", may_be_missing=True)
+    # This is how a spreadsheet stores a formula whose result is empty text.
+    with zipfile.ZipFile(tmp_path / "raw.xlsx") as raw, zipfile.ZipFile(tmp_path / "t", "w") as new:
+        for name in raw.namelist():
+            new.writestr(name, re.sub(b'(r="C[23]")', rb'\1 t="str"', raw.read(name)))
+    table = read_table(str(tmp_path / "t"), decimal="comma")
+    assert table.labels("level").tolist() == ["0.5", "2"]
+    assert table.numbers("y").tolist() == [1.234, 2.5]
+    assert np.isnan(table.numbers("z", may_be_missing=True)).all()
+
+
+def test_a_header_of_positions_and_row_names(tmp_path):
+    (tmp_path / "t").write_text("k,0,0.5,1,2\n" + "".join(f"r{k},{k},4,3,2,1\n" for k in range(3)))
+    table = read_table(str(tmp_path / "t"))
+    assert list(table.columns) == ["row names", "k", "0", "0.5", "1", "2"]
+    assert table.numbers("k").tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks import quoted, warn
+from .._data.curves import from_long, from_wide, read_curves
+from .._data.field import read_outputs
 from .._data.parameters import read_theta, split_columns
-from .._data.runs import read_runs
+from .._data.runs import read_rows, usable_runs
+from .._findings.emulator import emulator_doubts
 from .._findings.summaries import summarise_emulator
 from .._findings.text import Summary
-from .._fitting.emulator import CrossValidation, cross_validate, emulate_at, fit_emulator
-from .._runtime.arrays import key_data
+from .._fitting.emulator import emulate_at, fit_emulator
+from .._fitting.validation import CrossValidation, cross_validate
+from .._runtime.arrays import is_traced, key_data
 from .._simulators.emulated import Emulation
 from .._simulators.program import EMULATOR_SCOPE
 from .._smoothers.options import GaussianProcess, Smoother, check_smoother
@@ -33,7 +37,7 @@ class Emulator(Front):
         """
         runs = self._record.runs
         count = runs.theta.shape[-1]
-        inputs = runs.layout.encode(x)
+        inputs = self._record.given.layout.encode(x)
         if isinstance(theta, Mapping) and (arrays := _array_entries(theta, runs.names or ())):
             theta = arrays
         if _is_one_theta(theta, count):
@@ -45,9 +49,8 @@ class Emulator(Front):
                 f"The lengths differ: x has {len(inputs)} rows but theta has {len(values)}. "
                 "Give one theta, or one for each row."
             )
-        if beyond := runs.layout.outside(inputs, runs.x) + runs.theta_layout.outside(
-            values, runs.theta
-        ):
+        beyond = self._record.outside(*self._record.split(inputs))
+        if beyond := beyond + runs.theta_layout.outside(values, runs.theta):
             warn(
                 f"The prediction is outside the range of the emulator's runs in {quoted(beyond)}. "
                 "Do not rely on it, or add runs there."
@@ -59,7 +62,10 @@ class Emulator(Front):
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
     def cross_validate(self) -> CrossValidation:
-        """Predict each run from all the others, in closed form, at the fitted hyperparameters."""
+        """Predict each run from all the others, in closed form, at the fitted hyperparameters.
+
+        A curve is left out whole, and so are the repeats of a run.
+        """
         return cross_validate(self._record)
 
     def summary(self) -> Summary:
@@ -91,6 +97,7 @@ def emulate(
     theta: Any,
     y: Any,
     *,
+    along: Any = None,
     model: Smoother = GaussianProcess(),  # noqa: B008 (it is immutable)
     components: int | None = None,
     key: int | PRNGKeyArray = 0,
@@ -101,14 +108,29 @@ def emulate(
         x: the inputs of each run: (m,), (m, p), a dict or a data frame; None if there are none.
         theta: the parameters of each run, in the same forms. Names carry over to `calibrate`.
         y: the outputs, (m,) or (m, q). Runs whose output is NaN are left out, with a warning.
+            Rows that share theta and all inputs but one are taken as one run's curve.
+        along: the grid on which y's columns lie, as an array or `{"time": grid}`. It becomes the
+            emulator's last input. y is then (m, points), or a dict of those for several outputs,
+            with NaN where a run has a gap or ended early.
         model: `GaussianProcess()`, `SplineANOVA()` or `PSpline()`.
         components: how many principal components of the standardised outputs to emulate. By
             default up to four outputs are emulated one by one, and more are reduced to 99.99% of
-            their variance, in at most 30 components. Under `jit` or `vmap` that count is
-            unknown, so give it to save time.
+            their variance (99.999% for curves), in at most 30 components. Under `jit` or `vmap`
+            that count is unknown, so give it to save time.
         key: shifts the starting points of the search for hyperparameters.
 
     Works under `jit`, `vmap`, `grad` and `jvp`.
     """
     check_smoother("model", model)
-    return Emulator(fit_emulator(read_runs(x, theta, y), model, components, key_data(key)))
+    if along is not None:
+        found = from_wide(read_rows(x, theta, y, *read_curves(y)), along)
+    else:
+        rows = read_rows(x, theta, y, *read_outputs(y)[:2])
+        # With a long table, given length scales and components are those of its rows.
+        is_by_row = getattr(model, "length_scale", None) or components is not None
+        found = None if is_by_row else from_long(rows)
+        found = found or (usable_runs(rows)[0], None)
+    emulation = fit_emulator(*found, model, components, key_data(key))
+    for doubt in [] if is_traced(emulation) else emulator_doubts(emulation):
+        warn(doubt)
+    return Emulator(emulation)

@@ -21,6 +21,13 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_shared(command: argparse.ArgumentParser) -> None:
     command.add_argument("--level", type=float, default=0.95, help="of intervals (default 0.95)")
+    command.add_argument(
+        "--set",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="an input that the table lacks",
+    )
     files = command.add_argument_group("reading tables, where they are ambiguous")
     files.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
     files.add_argument("--encoding", help="of text files without a byte-order mark, such as cp1251")
@@ -40,7 +47,7 @@ def _add_calibrate(commands: Any) -> None:
     source = command.add_mutually_exclusive_group(required=True)
     source.add_argument("--runs", help="the table of simulator runs")
     source.add_argument("--simulator", metavar="FILE.py:FUNCTION", help="a function f(x, theta)")
-    add("--response", metavar="NAME", required=True, help="the measured column")
+    add("--response", metavar="NAME", action="append", required=True, help="each measured column")
     add(
         "--bound",
         metavar="NAME=LO:HI",
@@ -64,7 +71,9 @@ def _add_calibrate(commands: Any) -> None:
         ("--ignore", "columns to leave out"),
     ):
         roles.add_argument(flag, metavar="A,B", action="append", help=meaning)
+    roles.add_argument("--along", metavar="NAME", help="the input that a wide RUNS' columns follow")
     add = command.add_argument_group("noise").add_argument
+    add("--sigma", metavar="NAME=VALUE", action="append", default=[], help="each response's level")
     add("--time", metavar="NAME", help="a column of times or dates, along which it is correlated")
     add("--groups", metavar="NAME", help="a column of subjects, specimens or batches")
     add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")

@@ -6,10 +6,10 @@ import io
 import re
 import shlex
 from pathlib import Path
-from typing import NamedTuple
 
-from .._checks import quoted
 from .numerals import looks_numeric
+from .rows import Cells, Row, make_row
+from .workbooks import read_workbook
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,18 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = "\t;|,"
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-
-
-class Row(NamedTuple):
-    number: int  # as an editor or spreadsheet shows it
-    cells: list[str]
-
-
-class Cells(NamedTuple):
-    rows: list[Row]  # those that are not empty
-    delimiter: str | None  # None for a workbook
-    notes: list[str]
 
 
 def read_cells(path: str, encoding: str | None, sheet: str | None) -> Cells:
@@ -38,7 +26,7 @@ def read_cells(path: str, encoding: str | None, sheet: str | None) -> Cells:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or locked Excel workbook. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        return _workbook(path, content, sheet)
+        return read_workbook(path, content, sheet)
     text, notes = _decode(path, content, encoding)
     text = re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
@@ -78,13 +66,6 @@ def _decode(path: str, content: bytes, encoding: str | None) -> tuple[str, list[
     return text.rstrip("\0"), notes
 
 
-def _row(number: int, cells: list[str]) -> Row:
-    cleaned = [" ".join(cell.translate(_INVISIBLE).split()) for cell in cells]
-    while cleaned and not cleaned[-1]:
-        cleaned.pop()
-    return Row(number, cleaned)
-
-
 def _words(line: str) -> list[str]:
     if '"' not in line or line.count('"') % 2:
         return line.split()
@@ -96,13 +77,13 @@ def _words(line: str) -> list[str]:
 def _split(text: str, delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = (re.sub(r"^#\s+", "#", line) for line in text.split("\n"))
-        rows = [_row(k, _words(line)) for k, line in enumerate(lines, 1)]
+        rows = [make_row(k, _words(line)) for k, line in enumerate(lines, 1)]
     else:
         # pandas would hide which line a row came from, and reject title rows of another width.
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         rows, last = [], 0
         for cells in reader:
-            rows.append(_row(last + 1, cells))
+            rows.append(make_row(last + 1, cells))
             last = reader.line_num
     return [row for row in rows if row.cells]
 
@@ -122,36 +103,3 @@ def _delimiter(text: str) -> str:
         return " " if numbers(" ") else "\t"
     # Decimal commas in a whitespace table also split into numbers, but leave the header whole.
     return " " if best == "," and numbers(" ") > numbers(",") else best
-
-
-def _workbook(path: str, content: bytes, sheet: str | None) -> Cells:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-        formulas = openpyxl.load_workbook(io.BytesIO(content))
-    except Exception as error:  # openpyxl has no error class of its own for this
-        raise ValueError(
-            f"{path} is not a readable xlsx workbook ({error}). Save it again."
-        ) from error
-    sheets = {}
-    for page in book.worksheets:
-        written = formulas[page.title].iter_rows(values_only=True)
-        # A formula that was never computed shows as its text, and is refused as not a number.
-        pairs = (zip(*both, strict=True) for both in zip(page.values, written, strict=False))
-        rows = [_row(k, [_cell(*pair) for pair in row]) for k, row in enumerate(pairs, 1)]
-        sheets[page.title] = [row for row in rows if row.cells]
-    tables = [name for name, rows in sheets.items() if sum(len(r.cells) > 1 for r in rows) > 1]
-    tables = tables or [name for name, rows in sheets.items() if rows]
-    if sheet in sheets:
-        return Cells(sheets[sheet], None, [])
-    if len(tables) > 1:
-        raise ValueError(f"{path} has tables on the sheets {quoted(tables)}. Choose with --sheet.")
-    notes = [f"{path} was read from its sheet {name!r}." for name in tables if len(sheets) > 1]
-    return Cells(sheets[tables[0]] if tables else [], None, notes)
-
-
-def _cell(value: object, written: object) -> str:
-    value = written if value is None else value
-    # An exponent marks a stored number, whose point is never a thousands separator.
-    return f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value)

@@ -18,12 +18,20 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
 
+class Stored(str):
+    """A number that a workbook holds as one, so no decimal mark applies. It is its own label."""
+
+    __slots__ = ()
+
+
 def is_missing(cell: str) -> bool:
     return cell.casefold() in _MISSING
 
 
 def parse(cell: str, decimal: str) -> float | None:
     """The number in a cell if the decimal mark is a "point" or a "comma", or None."""
+    if isinstance(cell, Stored):
+        return float(cell)
     cell = cell.translate(_SIGNS)
     if not _PATTERNS[decimal].fullmatch(cell):
         return None
@@ -39,7 +47,7 @@ def looks_numeric(cell: str) -> bool:
 def evident_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     marks = set()
-    for cell in set(cells):
+    for cell in {cell for cell in cells if not isinstance(cell, Stored)}:
         fitting = [decimal for decimal in _PATTERNS if parse(cell, decimal) is not None]
         if len(fitting) == 1:
             marks.update(fitting)

@@ -2,10 +2,12 @@
 
 import argparse
 import base64
+import inspect
 import io
 import platform
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 from importlib.metadata import version
 from typing import Any
@@ -15,6 +17,7 @@ import numpy as np
 from .._api.bootstrap import Bootstrap
 from .._api.emulator import Emulator
 from .._api.front import record_of
+from .._checks import listing
 from .._findings.text import Summary
 from .._version import __version__
 
@@ -39,7 +42,8 @@ def versions() -> dict[str, str]:
     return {"jaxcal": __version__, "python": platform.python_version(), **packages}
 
 
-def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
+def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    """Each title and caption, and what draws it. Most take an `output`."""
     from .. import plot
 
     fit = record_of(boot).fit
@@ -49,7 +53,7 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
             "The dashed line is the simulator at the estimate, and the solid line adds the "
             "discrepancy. Where they part, the simulator is wrong. Bars are two noise standard "
             "deviations.",
-            plot.fit(boot, level=level),
+            partial(plot.fit, boot, level=level),
         )
     if fit.discrepancy is not None:
         yield (
@@ -57,19 +61,19 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
             "How the discrepancy (reality less simulator) changes with each input, averaged over "
             f"the others and centred on zero, with {100 * level:g}% bands. Ticks mark the "
             "measured settings.",
-            plot.main_effects(boot, level=level),
+            partial(plot.main_effects, boot, level=level),
         )
     yield (
         "How sure the estimate is",
         "The estimate from each bootstrap replicate. Separate clusters are competing answers, and "
         "a pile at an edge is a bound.",
-        plot.pairs(boot, level=level),
+        partial(plot.pairs, boot, level=level),
     )
     yield (
         "Loss profiles",
         "The mean squared misfit across each parameter's bounds, with any others refitted. A flat "
         "stretch or a second dip means that other values fit about as well.",
-        plot.profiles(boot),
+        partial(plot.profiles, boot),
     )
     yield (
         "Residuals",
@@ -77,28 +81,39 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Any]]:
         "lines, with no pattern. If the spread changes, run again with --noise wild. The last "
         "panel is the correlation between rows a few steps apart. Bars beyond its dotted lines "
         "call for --time or --groups.",
-        plot.residuals(boot),
+        partial(plot.residuals, boot),
     )
+    if fit.uncertainty is not None and fit.uncertainty.source.curves is not None:
+        yield (
+            "The runs and the measurements",
+            "Each line is one simulator run. Measurements outside the lines call for wider ranges, "
+            "or show a discrepancy.",
+            partial(plot.curves, boot),
+        )
     if fit.uncertainty is not None:
         yield (
             "Emulator check",
             "Each simulator run, predicted from all the others. Points should follow the diagonal, "
             "and about 95% of the standardised errors should lie between the dotted lines.",
-            plot.cross_validation(Emulator(fit.uncertainty.source)),
+            partial(plot.cross_validation, Emulator(fit.uncertainty.source)),
         )
 
 
-def _section(title: str, caption: str, axes: Any) -> str:
+def _image(title: str, axes: Any) -> str:
     from matplotlib import pyplot
 
     figure, image = np.ravel(axes)[0].figure, io.BytesIO()
     figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
     pyplot.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f"<h2>{title}</h2><figure><figcaption>{caption}</figcaption>"
-        f'<img alt="{title}" width="{100 * figure.get_figwidth():.0f}" src="{source}"></figure>'
-    )
+    return f'<img alt="{title}" width="{100 * figure.get_figwidth():.0f}" src="{source}">'
+
+
+def _section(outputs: int, title: str, caption: str, draw: Callable[..., Any]) -> str:
+    has_output = "output" in inspect.signature(draw).parameters
+    options = [{"output": output} for output in range(outputs)] if has_output else [{}]
+    images = "".join(_image(title, draw(**each)) for each in options)
+    return f"<h2>{title}</h2><figure><figcaption>{caption}</figcaption>{images}</figure>"
 
 
 def render(
@@ -111,7 +126,8 @@ def render(
     import matplotlib
 
     matplotlib.use("agg")
-    title = escape(f"Calibration of {record_of(boot).fit.field.output_names[0]}")
+    outputs = record_of(boot).fit.field.output_names
+    title = escape(f"Calibration of {listing(outputs)}")
     used = ", ".join(f"{name} {number}" for name, number in versions().items())
     return "\n".join(
         [
@@ -122,7 +138,7 @@ def render(
             "<h2>How the tables were read</h2><ul>",
             *(f"<li>{escape(line)}</li>" for line in columns),
             "</ul>",
-            *(_section(*figure) for figure in _figures(boot, options.level)),
+            *(_section(len(outputs), *figure) for figure in _figures(boot, options.level)),
             f"<h2>To repeat this</h2><pre>{escape(shlex.join(['jaxcal', *arguments]))}</pre>",
             f"<p>Random seed {options.seed}, {options.replicates:,} replicates, float64. "
             f"Versions: {escape(used)}.</p></body></html>\n",

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._checks import quoted
 from .._data.dates import as_dates
-from .cells import Row, read_cells
+from .cells import read_cells
 from .dates import parse_date, possible_orders
-from .numerals import evident_marks, is_missing, looks_numeric, parse
+from .numerals import Stored, evident_marks, is_missing, looks_numeric, parse
+from .rows import Row
 
 _MISSING = "the value is missing. Fill it in or delete the row."
 _COMMENT = re.compile(r"#(\s|$|[^\W\d]{2})|```")
@@ -57,6 +58,16 @@ class Table:
         filled = [cell for cell in self.columns[self.require(name)] if not is_missing(cell)]
         numeric = re.compile(r"""[\s='"(<>~$€£¥+\-−.,]*\d|=|[+-]?inf(inity)?$""", re.IGNORECASE)
         return bool(filled) and not any(numeric.match(cell) for cell in filled)
+
+    def fill(self, name: str, value: str) -> None:
+        """Add a column with one value."""
+        if self.find(name):
+            raise ValueError(f"--set gives {name!r}, which {self.path} has. Leave one of them out.")
+        cell = value if (number := parse(value, "point")) is None else Stored(f"{number:.17g}")
+        self.columns[name] = [cell] * len(self.rows)
+
+    def is_constant(self, name: str) -> bool:
+        return len(set(self.columns[self.require(name)])) == 1
 
     def is_numeric(self, name: str) -> bool:
         return all(map(looks_numeric, self.columns[self.require(name)]))
@@ -136,6 +147,8 @@ def _header_position(path: str, rows: list[Row]) -> int:
         is_comment = row.cells[0].startswith("#") and not any(r in data[:50] for r in following)
         if _filled(row) < max(width - 1, min(width, 2)) or is_comment:
             continue
+        if _lists_positions(row, following):
+            return position
         if 2 * sum(map(looks_numeric, row.cells)) < _filled(row):
             if not any(_is_better_header(below, row, width) for below in following):
                 return position
@@ -145,6 +158,18 @@ def _header_position(path: str, rows: list[Row]) -> int:
         f"{path} has no header above its data, which start in row {data[0].number}. Add a row "
         "with a name for each column."
     )
+
+
+def _lists_positions(row: Row, following: list[Row]) -> bool:
+    """Whether this heads a wide table: names above numbers, and then the points of a curve."""
+    points = [
+        parse(cell, "point") or parse(cell, "comma") or 0
+        for cell in row.cells
+        if looks_numeric(cell)
+    ]
+    has_names = not any(map(is_missing, row.cells))
+    named = has_names and any(sum(map(looks_numeric, r.cells)) > len(points) for r in following)
+    return named and len(points) >= 4 and abs(np.sign(np.diff(points)).sum()) == len(points) - 1
 
 
 def _is_better_header(below: Row, row: Row, width: int) -> bool:
@@ -176,6 +201,12 @@ def read_table(
                 "units or a note, delete it."
             )
     names = [header.cells[0].removeprefix("#").strip() or header.cells[0], *header.cells[1:]]
+    is_one_wider = len(body) > 2 and all(len(row.cells) == len(names) + 1 for row in body)
+    if is_one_wider and len({row.cells[0] for row in body}) == len(body):
+        names.insert(0, "row names")
+        notes.append(
+            f"{path} has a first column with no header, taken as row names as R writes them."
+        )
     for row in body:
         # Without delimiters to mark an empty cell, a short row cannot be lined up.
         if len(row.cells) > len(names) or (delimiter == " " and len(row.cells) < len(names)):

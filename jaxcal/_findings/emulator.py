@@ -1,17 +1,26 @@
 """Findings about an emulator."""
 
+import itertools
+
 import jax
 import numpy as np
+from scipy import special
 
 from .._checks import USE_FLOAT64
+from .._data.resample import stencils
+from .._fitting.validation import cross_validate
 from .._runtime.arrays import float_type
 from .._runtime.precision import has_digits
 from .._simulators.emulated import Emulation
 from .._smoothers.surface import jitter
+from .screen import orthonormal
 
 
 def emulator_findings(emulator: Emulation) -> list[str]:
-    smoothed, findings = jax.device_get(emulator.smoothed), list(emulator.notes)
+    smoothed, findings = (
+        jax.device_get(emulator.smoothed),
+        [*emulator.notes, *emulator_doubts(emulator)],
+    )
     floor = jitter(emulator.surface.basis.choice.rank)
     lowest = np.abs(smoothed.log_smoothing - np.log(floor)) < 0.01
     # This is the nugget's share of the leave-one-out variance.
@@ -22,4 +31,50 @@ def emulator_findings(emulator: Emulation) -> list[str]:
             "include the larger error, and may differ from float64's. Calling emulate outside jit "
             f"and vmap, on a CPU or GPU, avoids it, and so does float64. {USE_FLOAT64}"
         )
-    return findings
+    return findings + _coarse_grid(emulator)
+
+
+def emulator_doubts(emulator: Emulation) -> list[str]:
+    """The finding that `emulate` also raises as a warning: an additive form that cannot fit."""
+    if getattr(emulator.smoother, "interactions", True):
+        return []
+    runs, leftover = jax.device_get((emulator.runs, emulator.smoothed.leftover))
+    names, inputs = runs.layout.names + runs.theta_layout.names, runs.inputs.astype(float)
+    unit = (inputs - inputs.mean(axis=0)) / np.where(
+        np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1
+    )
+    shapes, total = np.stack([unit, unit**2 - 1], axis=-1), np.sum(leftover**2)
+    spare, found = np.mean(np.sum(emulator.smoothed.unfitted, axis=1)) - 4, []
+    if spare < 2 or total < 1e-6 * np.sum(np.square(emulator.reduction.scores)):
+        return []
+    for a, b in itertools.combinations(range(len(names)), 2):
+        products = (shapes[:, a, :, None] * shapes[:, b, None]).reshape(len(unit), -1)
+        own = orthonormal(np.column_stack([np.ones(len(unit)), shapes[:, a], shapes[:, b]]))
+        share = np.sum((leftover @ orthonormal(products - own @ (own.T @ products))) ** 2) / total
+        found.append((special.betainc(spare / 2, 2, max(1 - share, 0)), share, names[a], names[b]))
+    if (
+        not found
+        or (best := min(found, key=lambda f: f[0]))[0] * len(found) > 0.01
+        or best[1] < 0.1
+    ):
+        return []
+    return [
+        f"The emulator is additive, but the runs show {best[2]!r} and {best[3]!r} acting together. "
+        "It takes that for noise, so its bands will miss. Give it interactions=True, or use the "
+        "default GaussianProcess()."
+    ]
+
+
+def _coarse_grid(emulator: Emulation) -> list[str]:
+    """Cross-validation sees only the runs' own points. Half the step has 1/16 of the error."""
+    if (curves := emulator.curves) is None or len(grid := np.asarray(curves.grid)) < 8:
+        return []
+    values = curves.unflatten(np.asarray(emulator.runs.y[:50], float))
+    misses = stencils(grid[::2], grid[1:-1:2])(values[:, ::2]) - values[:, 1:-1:2]
+    error = np.sqrt(np.mean(misses**2, axis=(0, 1))) / 16
+    if np.all(error <= np.ravel(cross_validate(emulator).rmse)):
+        return []
+    return [
+        f"The curves' points are far apart: between them the error is about {error.max():.2g}, "
+        "which neither cross-validation nor the intervals include. Save the runs at more points."
+    ]

@@ -88,7 +88,7 @@ def _outside_runs(fit: Fit) -> list[str]:
     if (model := fit.uncertainty) is None:
         return []
     runs, findings = model.source.runs, []
-    if names := runs.layout.outside(model.x, runs.x):
+    if names := model.source.outside(model.x, model.at):
         findings.append(
             f"The field inputs go outside the range of the emulator's runs in {quoted(names)}, "
             "so the emulator extrapolates. Add runs that cover them."

@@ -97,14 +97,14 @@ def _spectra(fit: Fit) -> Spectrum | None:
 
 def screens(fit: Fit) -> Iterator[tuple[int, Screen]]:
     """Those outputs that have noise to judge, with their positions."""
-    field, estimate = jax.device_get((fit.field, fit.estimate))
+    field, estimate, sd = jax.device_get((fit.field, fit.estimate, fit.noise.sd))
     spectra = _spectra(fit)
     for output, measured in enumerate(field.mask.T):
         rows, y = np.flatnonzero(measured), field.y[measured, output].astype(float)
         # Less than this is a solver's error or rounding, which need not look like noise.
         least = 1e-4 * y.std() + 100 * np.finfo(field.y.dtype).eps * (np.abs(y).max() or 1)
         residual = estimate.residual[rows, output].astype(float)
-        if not (size := np.abs(residual).max()) > least or fit.noise.sd[output] <= least:
+        if not (size := np.abs(residual).max()) > least or sd[output] <= least:
             continue
         sigma = field.sigma[rows, output].astype(float)[:, None]
         free = estimate.jacobian[output, rows].astype(float) / size / sigma

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import listing
-from .._fitting.emulator import cross_validate
 from .._fitting.fit import Fit
+from .._fitting.validation import cross_validate, observed
 from .._resampling.resampled import Resampled, theta_limits
 from .._runtime.arrays import is_traced
 from .._simulators.emulated import Emulation
@@ -75,21 +75,31 @@ def summarise_bootstrap(boot: Resampled, level: float) -> Summary:
 def summarise_emulator(emulator: Emulation) -> Summary:
     runs = emulator.runs
     _check_single(emulator, runs.y.ndim > 2)
-    rows, outputs = runs.y.shape
-    checked = cross_validate(emulator)
-    spread = np.sqrt(np.mean(np.square(checked.standardised_errors).reshape(rows, -1), axis=0))
+    checked, y, curves = cross_validate(emulator), observed(emulator), emulator.curves
+    errors = np.reshape(checked.standardised_errors, y.shape)
+    variance = np.var(np.asarray(runs.y, float), axis=0).reshape(-1, y.shape[1]).mean(axis=0)
     table = {
-        "output": list(runs.output_names),
-        "sd_of_runs": np.std(np.asarray(runs.y, float), axis=0).tolist(),
-        "leave-one-out_rmse": np.ravel(checked.rmse).tolist(),
-        "standardised_rms": spread.tolist(),
+        "output": list(emulator.output_names),
+        "sd_of_runs": np.sqrt(variance).tolist(),
+        "leave-one-out_rmse" if curves is None else "rmse_at_new_runs": np.ravel(
+            checked.rmse
+        ).tolist(),
+        "standardised_rms": np.sqrt(np.nanmean(np.square(errors), axis=0)).tolist(),
     }
     facts = [
-        f"Inputs: {listing(runs.layout.names) or 'none'}. "
+        f"Inputs: {listing(emulator.given.layout.names) or 'none'}. "
         f"Parameters: {listing(runs.theta_layout.names)}."
     ]
-    if (components := emulator.reduction.scores.shape[1]) < outputs:
+    (rows, outputs), components = runs.y.shape, emulator.reduction.scores.shape[1]
+    if curves is not None:
+        facts.append(
+            f"Each run is a curve along {curves.layout.names[curves.column]}, emulated as "
+            f"{components} principal components on {len(curves.grid):,} points, and left out whole."
+        )
+    elif components < outputs:
         facts.append(f"The {outputs} outputs are emulated as {components} principal components.")
+    if emulator.held_out is not None:
+        facts.append("Rows that belong to one run, or repeat it, are left out together.")
     notes = emulator_findings(emulator)
     if np.any(np.ravel(checked.rmse) > 0.5 * np.array(table["sd_of_runs"]) + 1e-300):
         notes.append(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fitting.emulator import leave_one_out, sample_of
+from .._fitting.emulator import sample_of
 from .._fitting.fit import Fit
+from .._fitting.validation import held_out
 from .._optimize.starts import spread
 from .._runtime.arrays import Values, epsilon, tiny
 from .._runtime.compile import compiled
@@ -31,7 +32,8 @@ PROBES = 64
 
 class EmulatorDraw(NamedTuple):
     weights: Float[Values, "k M"]
-    offset: Float[Values, " q"]  # what the discarded principal components might add
+    offset: Float[Values, " q"]  # what the discarded principal components might add, independently
+    rest: Float[Values, " j"] | None = None  # or as weights of `Reduction.rest`
 
 
 class EmulatorFamily(eqx.Module):
@@ -43,7 +45,7 @@ class EmulatorFamily(eqx.Module):
     def model(self, fitted: EmulatedModel, draw: EmulatorDraw) -> EmulatedModel:
         coefficients = keeping_digits(EmulatorFamily.coefficients, self, draw.weights)
         surface = Surface(self.surface.basis, coefficients)
-        return dataclasses.replace(fitted, surface=surface, offset=fitted.offset + draw.offset)
+        return dataclasses.replace(fitted, surface=surface, shift=draw.offset, rest=draw.rest)
 
     def coefficients(self, weights: Float[Values, "k M"]) -> Float[Array, "k P"]:
         if self.directions is not None:
@@ -57,16 +59,18 @@ class PosteriorSampler(eqx.Module):
     family: EmulatorFamily
     sd: Float[Array, " k"]
     freedom: Float[Array, " k"]
-    remainder: Float[Array, " q"]
+    remainder: Float[Array, " q"]  # the independent part
+    rest: int = eqx.field(static=True)  # the number of components in the correlated part
 
     @property
     def words(self) -> int:
-        return len(self.sd) * PROBES + len(self.remainder) + SCALE_WORDS
+        return len(self.sd) * PROBES + len(self.remainder) + self.rest + SCALE_WORDS
 
     def draw(self, stream: Stream) -> EmulatorDraw:
         size = self.sd * stream.scale(self.freedom)
         weights = size[:, None] * stream.normal(len(self.sd), PROBES)
-        return EmulatorDraw(weights, self.remainder * stream.normal(len(self.remainder)))
+        offset = self.remainder * stream.normal(len(self.remainder))
+        return EmulatorDraw(weights, offset, stream.normal(self.rest) if self.rest else None)
 
 
 class RefitSampler(eqx.Module):
@@ -115,13 +119,15 @@ def _error_scales(fit: Fit) -> tuple[list[Array], tuple[Array, Array, Array]]:
     """The probes and the points that check them, then a sampler's sd, freedom and remainder."""
     model: EmulatedModel = fit.uncertainty
     emulator = model.source
-    errors, expected = leave_one_out(emulator.smoothed)
+    errors, expected = held_out(emulator)
     surprise = jnp.mean((errors / (expected + tiny())) ** 2, axis=1)
+    least = emulator.surface.basis.kernel.least_surprise
+    remainder = model.on_rows(emulator.reduction.remainder)[0]
     freedom = max(len(emulator.runs.y) - 1 - len(model.surface.basis.kernel.slopes), 1) / 2
     return jnp.split(_probes(fit, model), 2), (
-        emulator.smoothed.process_sd * jnp.sqrt(jnp.maximum(surprise, 1)),
+        emulator.smoothed.process_sd * jnp.sqrt(jnp.maximum(surprise, least)),
         jnp.full_like(surprise, max(freedom, 2)),
-        model.remainder,
+        remainder * (emulator.reduction.rest is None),
     )
 
 
@@ -137,7 +143,8 @@ def posterior_sampler(fit: Fit) -> PosteriorSampler:
         family = keeping_digits(functions, *data)
     else:
         family = widened(functions, *data) if can_widen(data) else functions(*data)
-    return PosteriorSampler(EmulatorFamily(*family), *scales)
+    rest = emulator.reduction.rest
+    return PosteriorSampler(EmulatorFamily(*family), *scales, 0 if rest is None else len(rest))
 
 
 @compiled

@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from .._fitting.emulator import cross_validate
 from .._fitting.estimate import candidates
 from .._fitting.fit import Fit
 from .._fitting.geometry import geometry
 from .._fitting.roughness import Roughness
+from .._fitting.validation import cross_validate
 from .._optimize.driver import Minimum, choose, unvisited
 from .._optimize.least_squares import Curve, Target, objective, refine
 from .._optimize.rough import Effort, across_flats, descend

@@ -11,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import quoted
-from .._data.field import Field
+from .._data.curves import Curves
+from .._data.field import Field, name_outputs
+from .._data.inputs import Layout
 from .._data.parameters import Space, split_arrays
+from .._data.resample import stencils
 from .._data.runs import Runs
 from .._optimize.least_squares import Curve
 from .._runtime.arrays import Values, epsilon, float_type
@@ -30,6 +33,15 @@ class Reduction(NamedTuple):
     scores: Float[Values, "m k"]
     loadings: Float[Values, "k q"]
     remainder: Float[Values, " q"]
+    # What is left has the covariance restᵀ rest. If None, it is independent between outputs.
+    rest: Float[Values, "j q"] | None = None
+
+
+class HeldOut(NamedTuple):
+    """Each component's error at a run that was left out, and the standard deviation expected."""
+
+    errors: Float[Values, "k m"]
+    sd: Float[Values, "k m"]
 
 
 class Emulation(Simulator):
@@ -41,6 +53,31 @@ class Emulation(Simulator):
     smoothed: Smoothed
     smoother: Smoother = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    curves: Curves | None = None  # if so, the runs' outputs are its grid's points, then its outputs
+    held_out: HeldOut | None = None  # where runs must be left out together
+    # For curves: each component's error variance at a new run, over that at a left-out one.
+    new_run_share: Float[Values, " k"] | None = None
+
+    @property
+    def given(self) -> Runs | Curves:
+        """What has the `layout`, `outputs` and `y` that the user knows."""
+        return self.runs if self.curves is None else self.curves
+
+    @property
+    def output_names(self) -> tuple[Any, ...]:
+        return name_outputs(self.given.outputs, self.given.y.shape[-1])
+
+    def split(self, inputs: Float[Values, "n p"]) -> tuple[Values, Float[Values, " n"] | None]:
+        """The inputs of a run, and the position along its curve."""
+        return (inputs, None) if self.curves is None else self.curves.split(inputs)
+
+    def outside(self, x: Float[Values, "n p"], at: Float[Values, " n"] | None) -> list[Any]:
+        """The inputs in which these leave the range of the runs."""
+        names = self.runs.layout.outside(x, self.runs.x)
+        if (curves := self.curves) is not None and at is not None:
+            along = Layout("vector", (curves.layout.names[curves.column],), ((),))
+            names += along.outside(at[:, None], curves.grid[:, None])
+        return names
 
     def complete_bounds(self, bounds: Any) -> Any:
         """The user's bounds, checked by name and completed with the range of the runs."""
@@ -64,7 +101,7 @@ class Emulation(Simulator):
 
     def _columns(self, outputs: tuple[Any, ...] | None, count: int) -> np.ndarray:
         """Which of the emulator's outputs the field data measure."""
-        own, total = self.runs.outputs, self.runs.y.shape[1]
+        own, total = self.given.outputs, self.given.y.shape[1]
         if own and outputs and total > 1:
             if unknown := [name for name in outputs if name not in own]:
                 raise ValueError(
@@ -79,39 +116,61 @@ class Emulation(Simulator):
             )
         return np.arange(total)
 
-    def _encode(self, x: Any, rows: int) -> Float[Values, "n p"]:
+    def _encode(self, x: Any, rows: int) -> tuple[Values, Float[Values, " n"] | None]:
         """The field inputs as the emulator takes them. Those it lacks serve the discrepancy."""
-        if self.runs.layout.kind == "none":
-            return np.zeros((rows, 0), float_type())
-        return self.runs.layout.encode(x)
+        if self.given.layout.kind == "none":
+            return np.zeros((rows, 0), float_type()), None
+        return self.split(self.given.layout.encode(x))
 
     def bind(self, field: Field, space: Space, x: Any) -> tuple[Simulator, Model]:
         own, names = self.runs.names, space.names
         columns = self._columns(field.outputs, field.shape[1])
         positions = map(names.index, own) if names and own else range(self.runs.theta.shape[1])
-        offset, _, loadings, remainder = self.reduction
-        if list(columns) != list(range(len(offset))):
-            offset, loadings, remainder = offset[columns], loadings[:, columns], remainder[columns]
-        inputs = self._encode(x, field.shape[0])
+        inputs, at = self._encode(x, field.shape[0])
         return self, EmulatedModel(
-            self, self.surface, inputs, offset, loadings, remainder, tuple(positions)
+            self, self.surface, inputs, at, tuple(columns.tolist()), tuple(positions)
         )
 
     def move(self, model: Any, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:
-        return dataclasses.replace(model, x=self._encode(x, len(inputs)))
+        inputs, at = self._encode(x, len(inputs))
+        return dataclasses.replace(model, x=inputs, at=at)
+
+    def at_rows(
+        self, values: Float[Values, "*batch Q"], at: Values | None
+    ) -> Float[Array, "*batch n q"]:
+        """Something that has a value for each of the runs' outputs, at positions along a curve."""
+        if self.curves is None or at is None:
+            return jnp.asarray(values)[..., None, :]
+        return stencils(self.curves.grid, at)(self.curves.unflatten(jnp.asarray(values)))
+
+
+def mixed(scores: Float[Array, "*batch n k"], loadings: Float[Array, "k n q"]) -> Array:
+    """Either may have one row for all."""
+    if loadings.shape[1] == 1:
+        return scores * loadings[0] if len(loadings) == 1 else scores @ loadings[:, 0]
+    if scores.shape[-2] == 1:
+        return jnp.tensordot(scores[..., 0, :], loadings, 1)
+    return jnp.einsum("...nk,knq->...nq", scores, loadings)
 
 
 class EmulatedModel(Model):
-    """The outputs are `offset + surface(x, theta) @ loadings`, give or take `remainder`."""
+    """The outputs are the source's `offset + surface(x, theta) @ loadings`."""
 
     source: Emulation
-    surface: Surface  # a replicate has its own, and its own offset
+    surface: Surface  # a replicate has its own
     x: Float[Values, "n p"]
-    offset: Float[Values, " q"]
-    loadings: Float[Values, "k q"]
-    remainder: Float[Values, " q"]
+    at: Float[Values, " n"] | None  # each row's position along a curve
+    columns: tuple[int, ...] = eqx.field(static=True)  # the outputs that were measured
     # Where each of the emulator's parameters stands in the vector that the bounds define.
     positions: tuple[int, ...] = eqx.field(static=True)
+    # In a replicate, what the discarded components add: directly, and as weights of `rest`.
+    shift: Float[Values, " q"] | None = None
+    rest: Float[Values, " j"] | None = None
+
+    def on_rows(self, values: Float[Values, "*batch Q"]) -> Float[Array, "*batch n q"]:
+        values = self.source.at_rows(values, self.at)
+        is_all = self.columns == tuple(range(values.shape[-1]))
+        return values if is_all else values[..., np.array(self.columns)]
 
     def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "n q"]:
         return self._along()(theta, False)[0]
@@ -130,17 +189,22 @@ class EmulatedModel(Model):
             return stacked[0], slopes if len(point) == len(theta) else slopes[space.free]
 
         # Near interpolation the coefficients dwarf the outputs, and so set the rounding error.
-        sizes = jnp.linalg.norm(rounded(self.surface).coefficients, axis=1) @ jnp.abs(self.loadings)
+        norms = jnp.linalg.norm(rounded(self.surface).coefficients, axis=1)
+        sizes = jnp.abs(self.on_rows(norms @ jnp.abs(self.source.reduction.loadings)))
         if has_digits(self.surface):
             sizes *= float(np.finfo(np.float64).eps) / epsilon()
-        return Curve(values, linearise, space.box(), jnp.tile(sizes, len(self.x)))
+        sizes = jnp.broadcast_to(sizes, (len(self.x), len(self.columns))).ravel()
+        return Curve(values, linearise, space.box(), sizes)
 
     def lane_cost(self, size: int, parameters: int) -> int:
-        size += rounded(self.surface).coefficients.size * (self.x.shape[1] + 2)
+        coefficients = rounded(self.surface).coefficients
+        size += coefficients.size * (self.x.shape[1] + 2)
+        size += (self.at is not None) * len(coefficients) * len(self.x) * (self.x.shape[1] > 0)
         return super().lane_cost(size, parameters)
 
     def window(self, first: int, rows: int) -> "EmulatedModel":
-        return dataclasses.replace(self, x=self.x[first : first + rows])
+        x, at = jax.tree.map(lambda part: part[first : first + rows], (self.x, self.at))
+        return dataclasses.replace(self, x=x, at=at)
 
     @property
     def uncertainty(self) -> "EmulatedModel":
@@ -151,12 +215,17 @@ class EmulatedModel(Model):
         return self.positions == tuple(range(len(self.positions)))
 
     def _along(self) -> Callable[[Array, bool], Float[Array, "_ n q"]]:
-        along = self.surface.along(self.x)
+        reduction, is_one_run = self.source.reduction, self.at is not None and not self.x.shape[1]
+        along = self.surface.along(self.x[:1] if is_one_run else self.x)
+        offset, loadings = self.on_rows(reduction.offset), self.on_rows(reduction.loadings)
+        if self.shift is not None:
+            offset += self.shift
+        if self.rest is not None and reduction.rest is not None:
+            offset += jnp.tensordot(self.rest, self.on_rows(reduction.rest), 1)
 
         def evaluate(theta: Array, with_slopes: bool) -> Array:
             ordered = theta if self._in_order else theta[np.array(self.positions)]
             scores = along(ordered, with_slopes)
-            mixed = scores * self.loadings[0] if len(self.loadings) == 1 else scores @ self.loadings
-            return mixed + self.offset * (np.arange(len(scores)) == 0)[:, None, None]
+            return mixed(scores, loadings) + offset * (np.arange(len(scores)) == 0)[:, None, None]
 
         return evaluate

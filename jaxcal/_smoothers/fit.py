@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from .._checks import check_memory
 from .._optimize.implicit import stationary
@@ -28,14 +28,12 @@ from .spectrum import (
     choose_smoothing,
     contrast_covariance,
     criterion,
-    decompose,
     orthonormalise,
     project,
     reduce_design,
     smoothing_range,
 )
-from .surface import Basis, Sample, Surface, jitter, left_out
-from .tuning import build_basis
+from .surface import Basis, Sample, jitter, left_out
 
 
 class Hat(NamedTuple):
@@ -236,11 +234,3 @@ def check_size(choice: Choice, shape: tuple[int, ...]) -> None:
         (4 + outputs) * rows * choice.rank,
         "Give the smoother a smaller rank=, or use fewer rows.",
     )
-
-
-def fit_surface(
-    choice: Choice, sample: Sample, extra: Float[Values, "q n k"], key: UInt32[Values, "2"]
-) -> tuple[Surface, Smoothed]:
-    basis = build_basis(choice, sample, key)
-    smoothed = smooth(basis, decompose(basis, sample.inputs, sample.sigma), sample, extra)
-    return Surface(basis, smoothed.coefficients), smoothed

@@ -27,6 +27,8 @@ class Kernel(abc.ABC):
     levels: tuple[int, ...]  # of each input: a factor's number of levels, or zero
     linear: bool  # whether the trend has a slope in each numeric input
     needs_unit_box: ClassVar[bool] = False  # whether its knots must lie inside it
+    # How far cross-validation may lower an emulator's own estimate of its error variance.
+    least_surprise: ClassVar[float] = 1
 
     @property
     def is_factor(self) -> np.ndarray:

@@ -63,6 +63,7 @@ class AnovaKernel(Kernel):
     interactions: bool
     basis_size: int | None  # None for the cubic smoothing spline
     needs_unit_box = True
+    least_surprise = 0.1  # with no length scale to adapt, it takes a smooth simulator for rough
 
     def useful_rank(self) -> int:
         if self.basis_size is None or self.interactions:

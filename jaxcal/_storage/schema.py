@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.curves import Curves
 from .._data.dependence import Dependence, Special
 from .._data.field import Field
 from .._data.inputs import Layout
@@ -25,7 +26,7 @@ from .._resampling.emulator_error import EmulatorDraw, EmulatorFamily
 from .._resampling.replicate import Replicate, Scheme
 from .._resampling.resampled import Resampled
 from .._runtime.precision import Digits
-from .._simulators.emulated import Emulation, Reduction
+from .._simulators.emulated import Emulation, HeldOut, Reduction
 from .._simulators.interface import Witness
 from .._smoothers.fit import Smoothed
 from .._smoothers.gaussian_process import ProductKernel
@@ -59,7 +60,7 @@ _PARTS = {
     "replicates": _Part(
         Replicate, "theta converged loss noise_sd new_noise discrepancy remainder emulator"
     ),
-    "emulator_draws": _Part(EmulatorDraw, "weights offset"),
+    "emulator_draws": _Part(EmulatorDraw, "weights offset", "rest"),
     "emulator_family": _Part(EmulatorFamily, "surface directions"),
     "calibration": _Part(_unbound_fit, "field space estimate discrepancy noise smoother notes"),
     "field": _Part(
@@ -80,9 +81,13 @@ _PARTS = {
     "memory": _Part(Memory, "rate white"),
     "deviations": _Part(Deviations, "errors freedom suffice"),
     "outputs": _Part(Witness, "theta outputs"),
-    "emulator": _Part(Emulation, "runs reduction surface smoothed smoother notes"),
-    "runs": _Part(Runs, "x theta y order layout theta_layout outputs notes"),
-    "components": _Part(Reduction, "offset scores loadings remainder"),
+    "emulator": _Part(
+        Emulation, "runs reduction surface smoothed smoother notes", "curves held_out new_run_share"
+    ),
+    "curves": _Part(Curves, "grid run at y layout column outputs shape"),
+    "held_out": _Part(HeldOut, "errors sd"),
+    "runs": _Part(Runs, "x theta y order layout theta_layout outputs notes", "copies"),
+    "components": _Part(Reduction, "offset scores loadings remainder", "rest"),
     "smoothed": _Part(
         Smoothed, "coefficients log_smoothing leftover unfitted noise_left process_sd extra"
     ),

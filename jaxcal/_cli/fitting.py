@@ -1,0 +1,157 @@
+"""From the tables and flags of `jaxcal calibrate` to a fit."""
+
+import argparse
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._api import (
+    Calibration,
+    Emulator,
+    GaussianProcess,
+    PSpline,
+    SplineANOVA,
+    black_box,
+    calibrate,
+    emulate,
+    log_bounds,
+)
+from .._checks import listing, quoted
+from .._simulators.tracing import UntraceableError
+from .roles import Roles, assign_roles, listed
+from .tables import Table, read_table
+from .wide import as_long
+
+_SMOOTHERS = {"gp": GaussianProcess(), "anova": SplineANOVA(), "pspline": PSpline(), "none": None}
+
+
+def _table(path: str, options: argparse.Namespace) -> Table:
+    return read_table(path, options.decimal, options.encoding, options.sheet)
+
+
+def _pairs(flag: str, entries: list[str]) -> dict[str, str]:
+    pairs = [[part.strip() for part in entry.rpartition("=")] for entry in entries]
+    if not all(map(all, pairs)) or len({name for name, _, _ in pairs}) < len(pairs):
+        raise ValueError(f"{flag} must be NAME=VALUE, once for each name, not {quoted(entries)}.")
+    return {name: value for name, _, value in pairs}
+
+
+def measurements(path: str, options: argparse.Namespace) -> Table:
+    table = _table(path, options)
+    for name, value in _pairs("--set", options.set).items():
+        table.fill(name, value)
+    return table
+
+
+def _read_bounds(entries: list[str]) -> dict[str, Any]:
+    bounds = {}
+    for entry in entries:
+        name, _, limits = (part.strip() for part in entry.rpartition("="))
+        try:
+            ends = [float(end) for end in limits.removesuffix(":log").split(":")]
+        except ValueError:
+            ends = []
+        is_log = limits.endswith(":log")
+        if not name or not 1 + is_log <= len(ends) <= 2 or not np.isfinite(ends).all():
+            raise ValueError(f"--bound {entry} must be NAME=LO:HI, NAME=LO:HI:log or NAME=VALUE.")
+        if name in bounds:
+            raise ValueError(f"--bound gives {name!r} twice. Give it once.")
+        bounds[name] = log_bounds(*ends) if is_log else ends[0] if len(ends) == 1 else tuple(ends)
+    return bounds
+
+
+def import_simulator(address: str) -> Callable[[Any, Any], Any]:
+    path, _, name = address.rpartition(":")
+    if not Path(path).is_file():
+        raise ValueError(
+            f"--simulator {address} must be FILE.py:FUNCTION, with a file that exists."
+        )
+    sys.path.insert(0, str(Path(path).resolve().parent))
+    try:
+        function = runpy.run_path(path).get(name)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{path} failed as it was loaded: {error!r}. Correct it.") from error
+    if not callable(function):
+        raise ValueError(f"{path} has no function {name!r}. Check the name after the colon.")
+    return function
+
+
+def traced_or_not(use: Callable[[Any], Any], function: Any) -> Any:
+    try:
+        return use(function)
+    except UntraceableError:
+        return use(black_box(function))
+
+
+def _column(table: Table, name: str, roles: Roles, options: argparse.Namespace) -> np.ndarray:
+    if name == roles.time:
+        return table.times(name, options.date_order)
+    is_label = name == roles.groups and not table.is_numeric(name)
+    return table.labels(name) if is_label or name in roles.factors else table.numbers(name)
+
+
+def _emulate(runs: Table, roles: Roles, options: argparse.Namespace) -> tuple[Emulator, list[str]]:
+    inputs = [name for name in roles.inputs if runs.find(name)]
+    constant = [name for name in inputs if runs.is_constant(name)]
+    x = {name: _column(runs, name, roles, options) for name in inputs if name not in constant}
+    y = {name: runs.numbers(name, may_be_missing=True) for name in roles.responses}
+    notes = [f"No run varies {listing(constant)}, so only the discrepancy does."] * bool(constant)
+    if (failed := np.isnan(list(y.values())).any(axis=0)).any():
+        rows = np.unique(np.array(runs.rows)[failed])
+        notes.append(f"{runs.path}: {failed.sum()} outputs are missing, in rows {listing(rows)}.")
+    theta = {name: runs.numbers(name) for name in roles.parameters}
+    model: Any = _SMOOTHERS[options.emulator or "gp"]
+    return emulate(x or None, theta, y, model=model, key=options.seed), runs.notes + notes
+
+
+def _read_sigma(field: Table, options: argparse.Namespace) -> dict[str, float] | None:
+    given = _pairs("--sigma", options.sigma).items()
+    try:
+        levels = {name: float(value) for name, value in given}
+    except ValueError as error:
+        raise ValueError(f"--sigma must be NAME=NUMBER: {error}.") from error
+    return {field.require(name): level for name, level in levels.items()} or None
+
+
+def fit_tables(options: argparse.Namespace) -> tuple[Calibration, Roles, list[str]]:
+    """Also returns notes on how the tables were read."""
+    field, bounds = measurements(options.field, options), _read_bounds(options.bound)
+    responses, runs = listed(options.response, [field]) or [], None
+    if options.runs:
+        runs = as_long(field, _table(options.runs, options), responses, options.along)
+    elif options.emulator or options.parameters or options.along:
+        raise ValueError("--emulator, --parameters and --along need --runs. Leave them out.")
+    roles = assign_roles(options, field, runs, responses, list(bounds))
+    x = {name: _column(field, name, roles, options) for name in roles.inputs} or None
+    cure = "" if options.nan_policy == "omit" else " To leave it out, give --nan-policy omit."
+    y = {name: field.numbers(name, may_be_missing=not cure, other_cure=cure) for name in responses}
+    time, groups = (n and _column(field, n, roles, options) for n in (roles.time, roles.groups))
+    if x is not None and roles.groups:
+        x[roles.groups] = np.asarray(groups)  # which the simulator may read
+    method = {"discrepancy": _SMOOTHERS[options.discrepancy], "key": options.seed}
+    noise = {"time": time, "groups": groups, "nan_policy": options.nan_policy}
+
+    def fit(simulator: Any, x: Any, bounds: Any) -> Calibration:
+        return calibrate(
+            simulator, x, y, bounds, sigma=_read_sigma(field, options), **method, **noise
+        )
+
+    if runs is not None:
+        emulator, notes = _emulate(runs, roles, options)
+        bounds = {runs.find(name) or name: ends for name, ends in bounds.items()}
+        return fit(emulator, x, bounds), roles, field.notes + notes
+    function = import_simulator(options.simulator)
+    try:
+        return traced_or_not(lambda f: fit(f, x, bounds), function), roles, field.notes
+    except (TypeError, AttributeError) as error:
+        if x is None or len(roles.inputs) > 1 or "dict" not in str(error):
+            raise
+    # A function of one input may expect the column itself, not a dict that holds it.
+    import pandas
+
+    column = pandas.DataFrame(x)[roles.inputs[0]]
+    return traced_or_not(lambda f: fit(f, column, bounds), function), roles, field.notes
