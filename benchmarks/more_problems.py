@@ -83,3 +83,37 @@ twin_peaks = Problem(
     size=40,
     noise_sd=0.15,
 )
+
+
+def _with_ripple(
+    formula: Any, theta: tuple[float, ...], bounds: Any, size: int = 40, noise_sd: float = 0.03
+) -> Problem:
+    return Problem(
+        formula, lambda x, xp: formula(x, theta, xp) + 0.05 * xp.sin(5 * x), bounds, size, noise_sd
+    )
+
+
+decay = _with_ripple(lambda x, t, xp: t[0] * xp.exp(-t[1] * x), (2, 1.5), ((0, 5), (0.1, 6)))
+ring = _with_ripple(
+    lambda x, t, xp: t[0] * xp.exp(-t[1] * x) * xp.cos(t[2] * x),
+    (1, 1.5, 9),
+    ((0.2, 3), (0, 5), (4, 14)),
+)
+uptake = _with_ripple(
+    lambda x, t, xp: t[0] * (1 - xp.exp(-t[1] * x)) / (1 + (x / t[2]) ** t[3]),
+    (2, 9, 0.6, 3),
+    ((1, 3), (3, 20), (0.3, 0.9), (2, 5)),
+)
+peak_on_slope = _with_ripple(
+    lambda x, t, xp: t[0] * xp.exp(-(((x - t[1]) / t[2]) ** 2)) + t[3] * xp.exp(-t[4] * x) + t[5],
+    (1, 0.55, 0.1, 2, 4, 0.3),
+    ((0.2, 3), (0.3, 0.8), (0.04, 0.3), (0.5, 4), (1, 10), (-1, 1)),
+    size=60,
+)
+# The sign of the first parameter shows only in a small term.
+two_basins = _with_ripple(
+    lambda x, t, xp: xp.sin(3 * t[0] ** 2 * x + 1) * xp.exp(-t[1] * x) + 0.25 * t[0] * x * (1 - x),
+    (0.9, 0.8),
+    ((-1.4, 1.4), (0, 3)),
+    noise_sd=0.02,
+)

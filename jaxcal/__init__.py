@@ -27,6 +27,8 @@ __all__ = [
     "emulate",
     "load",
     "log_bounds",
+    "next_runs",
+    "program",
     "save",
 ]
 

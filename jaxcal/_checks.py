@@ -25,7 +25,11 @@ class CalibrationWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 
 
-def warn(message: str) -> None:
+class SlowWarning(CalibrationWarning):
+    """Work that is about to start will take long."""
+
+
+def warn(message: str, kind: type[Warning] = CalibrationWarning) -> None:
     """Issue a `CalibrationWarning` that points at the user's own line."""
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
@@ -38,7 +42,7 @@ def warn(message: str) -> None:
         )
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CalibrationWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:

@@ -22,6 +22,7 @@ from ._api.front import record_of
 from ._checks import quoted
 from ._data.slices import grid_for, richest_input, slices
 from ._findings.orders import strongest_correlations
+from ._fitting.budget import Misfit
 from ._fitting.fit import Fit
 from ._fitting.profile import loss_profile
 from ._fitting.validation import observed
@@ -106,6 +107,17 @@ def _curve(
         panel.fill_between(grid, *band, color=style["color"], alpha=0.2, linewidth=0)
 
 
+def _marks(
+    panel: Axes, at: np.ndarray, values: np.ndarray, band: Any, levels: Any, **style: Any
+) -> None:
+    """For rows that no one line runs through."""
+    panel.plot(at, values, "_", markersize=9, **style)
+    if band:
+        panel.vlines(at, *band, color=style["color"], alpha=0.3, linewidth=5)
+    if levels:
+        panel.set_xticks(range(len(levels)), [_text(level) for level in levels])
+
+
 def fit(
     result: Calibration | Bootstrap,
     *,
@@ -118,21 +130,23 @@ def fit(
     """The data with 2σ bars, the simulator, and simulator + discrepancy, with a bootstrap's bands.
 
     The input `along` runs across each panel, and the panels are slices of the input `by`. Data
-    near a slice are moved onto it along the fitted reality.
+    near a slice are moved onto it along the fitted reality. With a `budget`, all is drawn at the
+    field's own inputs, which takes no calls.
     """
     point, boot = _unpack(result, needs_inputs=True)
     field, layout, x = point.field, point.field.layout, np.asarray(point.field.x)
     index, name = _output(field.output_names, output)
     column = richest_input(layout, x) if along is None else layout.index(along)
     views, grid = slices(layout, x, column, by), grid_for(layout, x, column)
-    panels = _panels(ax, len(views))
+    panels, levels = _panels(ax, len(views)), layout.levels[column]
     bars = 2 * _column(np.asarray(point.noise.sd) * np.asarray(field.sigma), index)
     on_slice = np.empty_like(x)
     for view in views:
         on_slice[view.rows] = view.centre
     on_slice[:, column] = x[:, column]
     y, data_label = _column(field.y, index), "data ± 2σ"
-    if not np.array_equal(on_slice, x) or field.special.labels:
+    is_costly, is_moved = point.spent is not None, not np.array_equal(on_slice, x)
+    if (is_moved or field.special.labels) and not is_costly:
         moved = _column(_point(result).predict(field.as_given(on_slice)), index)
         y, data_label = (
             moved + _column(point.noise.leftover, index),
@@ -141,6 +155,11 @@ def fit(
     parts = [("simulator", "simulator", _ORANGE, "--")]
     if point.discrepancy is not None:
         parts.append(("reality", "simulator + discrepancy", _BLUE, "-"))
+
+    def curve(at: Any, part: str, rows: Any = slice(None)) -> tuple[np.ndarray, Any]:
+        band = boot and [_column(end, index)[rows] for end in boot.band(at, part, level)]
+        return _column(_point(result).predict(at, part), index)[rows], band
+
     for panel, view in zip(panels, views, strict=True):
         rows = np.flatnonzero(view.rows & _column(field.mask, index))[:: -(-len(x) // _MOST_POINTS)]
         style: Any = {"fmt": "o", "markersize": 3, "elinewidth": 0.6, "alpha": 0.6, "color": _GREY}
@@ -148,11 +167,17 @@ def fit(
         inputs = np.tile(view.centre, (len(grid), 1))
         inputs[:, column] = grid
         for part, label, colour, dashes in parts:
-            at = field.as_given(inputs)
-            band = boot and [_column(end, index) for end in boot.band(at, part, level)]
             label += f" ({100 * level:g}% band)" if boot else ""
-            values, levels = _column(_point(result).predict(at, part), index), layout.levels[column]
-            _curve(panel, grid, values, band, levels, color=colour, linestyle=dashes, label=label)
+            line: Any = {"color": colour, "linestyle": dashes, "label": label}
+            if not is_costly:
+                _curve(panel, grid, *curve(field.as_given(inputs), part), levels, **line)
+                continue
+            own = rows[np.argsort(x[rows, column])]
+            values, band = curve(field.as_given(x, field.groups), part, own)
+            if is_moved or levels or field.special.labels:
+                _marks(panel, x[own, column], values, band, levels, color=colour, label=label)
+            else:
+                _curve(panel, x[own, column], values, band, (), **line)
         panel.set(xlabel=_text(layout.names[column]), ylabel=name)
         panel.set_title(_text(view.title), fontsize="medium")
     _share_height(panels)
@@ -231,15 +256,23 @@ def pairs(result: Bootstrap, *, level: float = 0.95, ax: Any = None) -> Any:
 
 
 def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
-    """The loss across each free parameter's bounds, with the other parameters refitted."""
+    """The loss across each free parameter's bounds, with the other parameters refitted.
+
+    With a `budget` it is the loss of each call that was made, whose lower edge is that curve.
+    """
     point = _unpack(result)[0]
-    check_unchanged(point.model, point.witness)
+    if (spent := point.spent) is None:
+        check_unchanged(point.model, point.witness)
     space, roughness = point.space, point.estimate.roughness
     is_rough = roughness is not None and bool(roughness.is_rough)
     panels = _panels(ax, len(space.free))
     for index, (panel, j) in enumerate(zip(panels, space.free, strict=True)):
-        grid, losses = map(np.asarray, loss_profile(point, np.int32(index), is_rough))
-        panel.plot(grid, losses, color=_BLUE)
+        if spent is None:
+            grid, losses = map(np.asarray, loss_profile(point, np.int32(index), is_rough))
+            panel.plot(grid, losses, color=_BLUE)
+        else:
+            losses = Misfit(point.field).loss(np.asarray(spent.calls.outputs))
+            panel.plot(spent.calls.theta[:, j], losses, ".", color=_BLUE, label="calls")
         panel.plot(
             point.estimate.theta[j], point.estimate.loss, "o", color=_ORANGE, label="estimate"
         )

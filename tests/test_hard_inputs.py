@@ -74,6 +74,7 @@ def test_units_offsets_weights_and_row_order_change_nothing(
 @each_smoother
 @seeded
 @given(unit=powers, tick=powers, order=orders)
+@pytest.mark.filterwarnings("ignore:The emulator is additive")  # true of this surface
 def test_emulators_ignore_units_and_row_order(smoother, unit, tick, order):
     x, theta, y = jaxcal.problems.damped.simulator_runs()
 

@@ -4,6 +4,7 @@ from .._checks import CalibrationWarning as CalibrationWarning
 from .._data.parameters import log_bounds as log_bounds
 from .._resampling.quantiles import Interval as Interval
 from .._simulators.black_box import black_box as black_box
+from .._simulators.black_box import program as program
 from .._smoothers.options import GaussianProcess as GaussianProcess
 from .._smoothers.options import PSpline as PSpline
 from .._smoothers.options import SplineANOVA as SplineANOVA
@@ -12,6 +13,7 @@ from .bootstrap import bootstrap as bootstrap
 from .calibration import Calibration as Calibration
 from .calibration import calibrate as calibrate
 from .design import design as design
+from .design import next_runs as next_runs
 from .emulator import Emulator as Emulator
 from .emulator import emulate as emulate
 from .files import load as load

@@ -1,5 +1,6 @@
 """`bootstrap` and its result."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
@@ -30,12 +31,13 @@ from .._resampling.no_discrepancy import p_value
 from .._resampling.quantiles import Interval
 from .._resampling.replicate import Replicate, Scheme, as_fit
 from .._resampling.resampled import Resampled, resample, theta_limits
+from .._resampling.surrogate import least_budget, on_surrogate
 from .._runtime.arrays import Values, is_traced, key_data, known
 from .._runtime.precision import rounded
 from .._simulators.interface import Simulator
 from .._simulators.tracing import UNTRACEABLE
 from .._simulators.witness import check_unchanged
-from .calibration import Calibration
+from .calibration import Calibration, read_budget
 from .front import Front, record_of, simulator_of
 
 
@@ -48,7 +50,10 @@ class Bootstrap(Front):
     @property
     def fit(self) -> Calibration:
         """The calibration that was resampled."""
-        return Calibration(self._record.fit, self._simulator)
+        fit = self._record.fit
+        if fit.spent is not None:  # its own predictions need one call, and no surrogate
+            fit = dataclasses.replace(fit, spent=dataclasses.replace(fit.spent, surrogate=None))
+        return Calibration(fit, self._simulator)
 
     @property
     def theta(self) -> Any:
@@ -109,7 +114,8 @@ class Bootstrap(Front):
         try:
             # A new wrapper each time, since the function may read values that have changed.
             argument = (lambda one: function(one)), self._simulator
-            stacked, calls = each(boot, _apply, argument, fit.field.y.size, fit.model, False)
+            model = on_surrogate(fit).model
+            stacked, calls = each(boot, _apply, argument, fit.field.y.size, model, True)
             if calls.made:
                 check_unchanged(fit.model, fit.witness)
         except UNTRACEABLE:
@@ -189,6 +195,7 @@ def bootstrap(
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    budget: int | None = None,
 ) -> Bootstrap:
     """Resample the data and redo the calibration, for intervals and bands.
 
@@ -204,6 +211,8 @@ def bootstrap(
         batch_size: replicates computed at once. The default suits the problem and the device.
         devices: shard each batch over these, such as `jax.devices()`.
         progress: show a progress bar. By default, on long runs in a terminal or notebook.
+        budget: the most calls of the simulator. They make a surrogate, which is checked with
+            fresh calls and runs all replicates. 25 for each parameter are usually enough.
 
     Works under `jit` and `vmap`, but has no derivative. A replicate that fails is flagged in
     `converged`, and leaves the others intact.
@@ -224,7 +233,11 @@ def bootstrap(
         batch_size = min(
             check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096)
         )
-    boot = resample(record_of(fit), scheme, replicates, words, batch_size, devices, progress)
+    record = record_of(fit)
+    if budget is not None:
+        least = least_budget(len(record.space.free))
+        budget = read_budget(budget, least, record.model, (record, words))
+    boot = resample(record, scheme, replicates, words, batch_size, devices, progress, budget)
     for doubt in [] if is_traced(boot) else bootstrap_doubts(boot):
         warn(doubt)
     return Bootstrap(boot, simulator_of(fit))

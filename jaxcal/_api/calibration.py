@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._checks import MAX_STARTS, check_count, check_option, rows_text, warn
+from .._checks import MAX_STARTS, check_count, check_flag, check_option, rows_text, warn
 from .._data.field import Field, read_field
 from .._data.parameters import Space, read_space
 from .._findings.fit import doubts
@@ -15,9 +15,11 @@ from .._findings.text import Summary
 from .._fitting.estimate import default_starts
 from .._fitting.fit import Fit, fit_model
 from .._fitting.predict import PARTS, evaluate, main_effect, read_effect, read_query
+from .._fitting.spent import CHECK_CALLS
 from .._optimize.stock import Stock
-from .._runtime.arrays import is_traced, key_data, known
-from .._simulators.interface import Simulator
+from .._runtime.arrays import in_trace, is_traced, key_data, known
+from .._runtime.progress import showing
+from .._simulators.interface import Model, Simulator
 from .._simulators.kinds import as_simulator
 from .._smoothers.options import Smoother, SplineANOVA, check_smoother
 from .front import Front, record_of
@@ -54,7 +56,7 @@ class Calibration(Front):
         """Predict "reality", or its parts "simulator" and "discrepancy", at new inputs."""
         check_option("part", part, PARTS)
         fit = self._record
-        query = read_query(fit, self._simulator, x, part)
+        query = read_query(fit, self._simulator, x, part, at_estimate=True)
         values = fit.field.shaped(
             fit.model.raising(lambda: evaluate(fit.without_function(), query))
         )
@@ -94,6 +96,20 @@ def _check_search(field: Field, space: Space, starts: int | None, optimizer: Any
     return default_starts(space) if starts is None else check_count("starts", starts, 1, MAX_STARTS)
 
 
+def read_budget(budget: Any, least: int, model: Model, data: Any) -> int:
+    if model.uncertainty is not None:
+        raise ValueError(
+            "budget limits a simulator's calls, and an emulator makes none. Leave it out. To plan "
+            "more runs, use next_runs."
+        )
+    if in_trace(model, data):
+        raise TypeError(
+            "budget chooses each call from the last ones' values, so it cannot run under jit, vmap "
+            "or grad. Call this outside them."
+        )
+    return check_count("budget", budget, least, 2**31 - 1)
+
+
 def calibrate(
     simulator: Any,
     x: Any,
@@ -110,6 +126,8 @@ def calibrate(
     optimizer: optax.GradientTransformation | None = None,
     starts: int | None = None,
     key: int | PRNGKeyArray = 0,
+    budget: int | None = None,
+    progress: bool | None = None,
 ) -> Calibration:
     """Find the theta that fits the field data best, then smooth what the simulator misses.
 
@@ -137,6 +155,9 @@ def calibrate(
         starts: how many local searches to run. The default grows with the number of parameters,
             and is one if none is bounded.
         key: shifts the starting points.
+        budget: the most calls of a costly simulator. 50 for each parameter are usually enough.
+        progress: show the calls made and the best loss. By default, on long runs in a terminal
+            or notebook.
 
     Works under `jit`, `vmap`, `grad` and `jvp`. Values cannot be checked under `jit` or `vmap`:
     there a fit that fails has `converged` False.
@@ -150,7 +171,17 @@ def calibrate(
     starts = _check_search(field, space, starts, optimizer)
     source, model = source.bind(field, space, field.special.with_days(x))
     stock = None if optimizer is None else Stock(optimizer)
-    fit = fit_model(model, field, space, discrepancy, stock, starts, words)
+    if progress is not None:
+        check_flag("progress", progress)
+    if budget is not None:
+        budget = read_budget(
+            budget, len(space.free) + 2 + CHECK_CALLS, model, (field, space, words)
+        )
+        if optimizer is not None:
+            raise ValueError("budget has a search of its own. Leave optimizer out.")
+    unit = "calls" if budget or model.calls_python else None
+    with showing(False if in_trace(field) else progress, "calibrate", unit, budget) as bar:
+        fit = fit_model(model, field, space, discrepancy, stock, starts, words, budget, bar)
     for doubt in [*fit.notes, *([] if is_traced(fit) else doubts(fit))]:
         warn(doubt)
     return Calibration(fit, source)

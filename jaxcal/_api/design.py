@@ -8,7 +8,11 @@ from jaxtyping import PRNGKeyArray
 
 from .._checks import check_count, quoted
 from .._data.parameters import read_ranges, split_arrays, structure
-from .._runtime.arrays import key_data
+from .._fitting.next_runs import choose_runs
+from .._runtime.arrays import in_trace, key_data
+from .bootstrap import Bootstrap
+from .calibration import Calibration
+from .front import record_of
 
 
 def design(inputs: Any, bounds: Any, runs: int, *, key: int | PRNGKeyArray = 0) -> tuple[Any, Any]:
@@ -72,3 +76,37 @@ def _is_levels(entry: Any) -> bool:
     return (
         isinstance(entry, list | tuple) and bool(entry) and all(isinstance(e, str) for e in entry)
     )
+
+
+def next_runs(
+    fit: Calibration | Bootstrap, count: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Any, Any]:
+    """The runs that would most reduce an emulator's part in theta's uncertainty.
+
+    Up to half of them explore values of theta where the emulator cannot rule out a better fit.
+    Make them, add them to the earlier runs, then emulate and calibrate again.
+
+    Args:
+        fit: a calibration of an emulator, or its bootstrap.
+        count: how many. A few batches do better than one of their total size.
+
+    Returns:
+        `(x, theta)` in the forms that the emulator's runs had. For curves, x is each run's own
+        inputs, or None.
+    """
+    fit = fit.fit if isinstance(fit, Bootstrap) else fit
+    if not isinstance(fit, Calibration):
+        raise TypeError(f"fit must be the result of jaxcal.calibrate, not {type(fit).__name__}.")
+    record, count = record_of(fit), check_count("count", count, 1, 1000)
+    if record.uncertainty is None:
+        raise ValueError(
+            "fit is of a simulator, which has no runs to add to. Calibrate an emulator, or give "
+            "calibrate a budget=."
+        )
+    if in_trace(record, key) or record.estimate.theta.ndim > 1:
+        raise TypeError("next_runs needs one finished fit. Call it outside jit, vmap and grad.")
+    runs = record.uncertainty.source.runs
+    x, theta = np.hsplit(choose_runs(record, count, key_data(key)), [runs.x.shape[1]])
+    if runs.names is None:
+        return runs.layout.decode(x), runs.theta_layout.decode(theta)
+    return runs.layout.decode(x), structure(theta, runs.names, record.space.arrays)

@@ -32,7 +32,7 @@ def save(path: str | os.PathLike[str], result: Emulator | Calibration | Bootstra
     y = record.runs.y if fit is None else fit.field.y
     if is_traced(record) or y.ndim > 2:
         raise ValueError("result is traced or a batch. Save one result, outside jit and vmap.")
-    simulator = fit and stand_in(fit.model, fit.witness, fit.space)
+    simulator = fit and (fit.witness if fit.spent else stand_in(fit.model, fit.witness, fit.space))
     write(path, Stored(record, simulator, y.dtype.name))
 
 

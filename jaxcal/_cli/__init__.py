@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from .._version import __version__
 
 _EXTRAS = ("pandas", "matplotlib", "openpyxl", "dateutil")
+_AS_FLAGS = "Here those are --budget, --workers and --journal."
 _SMOOTHERS = ("gp", "anova", "pspline")
 
 
@@ -35,19 +36,31 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     files.add_argument("--sheet", help="the sheet of a workbook that has several")
 
 
-def _add_calibrate(commands: Any) -> None:
-    command = commands.add_parser(
-        "calibrate",
-        help="calibrate to a table of measurements",
-        description="Calibrate a simulator, or an emulator of its runs, to a table of "
-        "measurements. Tables are CSV, TSV, whitespace-separated or xlsx.",
-    )
-    add = command.add_argument
-    add("field", metavar="FIELD", help="the table of measurements")
-    source = command.add_mutually_exclusive_group(required=True)
-    source.add_argument("--runs", help="the table of simulator runs")
+def _add_simulator(command: argparse.ArgumentParser, source: Any) -> None:
     source.add_argument("--simulator", metavar="FILE.py:FUNCTION", help="a function f(x, theta)")
-    add("--response", metavar="NAME", action="append", required=True, help="each measured column")
+    source.add_argument(
+        "--program", metavar="'COMMAND ARG'", help="an executable, with {{name}} for a parameter"
+    )
+    add = command.add_argument_group("a costly simulator or program").add_argument
+    add("--template", metavar="FILE", action="append", default=[], help="each file to fill in")
+    add("--program-output", metavar="FILE", help="its table (default: its standard output)")
+    add("--timeout", metavar="SECONDS", type=float, help="for one call of the program")
+    add("--workers", metavar="N", type=int, default=1, help="calls at once (default 1)")
+    add("--journal", metavar="FILE", help="stores each call, so that a rerun repeats none")
+
+
+def _add_fit(command: argparse.ArgumentParser, is_required: bool) -> Any:
+    """The flags that lead from tables to a fit. Returns the group that names the simulator."""
+    add = command.add_argument
+    source = command.add_mutually_exclusive_group(required=is_required)
+    source.add_argument("--runs", help="the table of simulator runs, or a journal")
+    add(
+        "--response",
+        metavar="NAME",
+        action="append",
+        required=is_required,
+        help="each measured column",
+    )
     add(
         "--bound",
         metavar="NAME=LO:HI",
@@ -56,11 +69,7 @@ def _add_calibrate(commands: Any) -> None:
         help="a parameter's range, once for each; LO:HI:log searches on the log scale, and "
         "NAME=VALUE fixes it (default with --runs: the range of the runs)",
     )
-    add("--replicates", metavar="B", type=int, default=2000, help="(default 2000)")
     add("--seed", metavar="S", type=int, default=0, help="(default 0)")
-    add("--json", action="store_true", help="print only JSON")
-    add("--report", metavar="FILE.html", help="write a self-contained report")
-    add("--save", metavar="FILE", help="save the result, for jaxcal predict or jaxcal.load")
     roles = command.add_argument_group(
         "columns", "By default, those in both tables are inputs and those only in RUNS parameters."
     )
@@ -76,13 +85,41 @@ def _add_calibrate(commands: Any) -> None:
     add("--sigma", metavar="NAME=VALUE", action="append", default=[], help="each response's level")
     add("--time", metavar="NAME", help="a column of times or dates, along which it is correlated")
     add("--groups", metavar="NAME", help="a column of subjects, specimens or batches")
-    add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")
     add("--nan-policy", choices=("raise", "omit"), default="raise", help="for a missing response")
     add = command.add_argument_group("method").add_argument
     add("--emulator", choices=_SMOOTHERS, help="(default gp)")
     add("--discrepancy", choices=(*_SMOOTHERS, "none"), default="anova", help="(default anova)")
-    add("--resample-design", action="store_true", help="if the inputs were drawn at random")
     _add_shared(command)
+    return source
+
+
+def _add_calibrate(commands: Any) -> None:
+    command = commands.add_parser(
+        "calibrate",
+        help="calibrate to a table of measurements",
+        description="Calibrate a simulator, or an emulator of its runs, to a table of "
+        "measurements. Tables are CSV, TSV, whitespace-separated or xlsx.",
+    )
+    add = command.add_argument
+    add("field", metavar="FIELD", help="the table of measurements")
+    add("--json", action="store_true", help="print only JSON")
+    add("--report", metavar="FILE.html", help="write a self-contained report")
+    add("--save", metavar="FILE", help="save the result, for jaxcal predict or jaxcal.load")
+    _add_simulator(command, _add_fit(command, is_required=True))
+    add("--budget", metavar="N", type=int, help="the most calls, of which the fit gets two thirds")
+    add = command.add_argument_group("bootstrap").add_argument
+    add("--replicates", metavar="B", type=int, default=2000, help="(default 2000)")
+    add("--noise", choices=("iid", "wild"), default="iid", help="wild if its level varies")
+    add("--resample-design", action="store_true", help="if the inputs were drawn at random")
+
+
+def _add_suggest(commands: Any) -> None:
+    command = commands.add_parser("suggest", help="choose the simulator's next runs, as CSV")
+    add = command.add_argument
+    add("field", metavar="SAVED|FIELD", help="from calibrate --save, or measurements with --runs")
+    add("--count", metavar="N", type=int, default=10, help="of runs (default 10)")
+    add("--output", metavar="FILE.csv", help="(default: standard output)")
+    _add_fit(command, is_required=False)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -94,9 +131,10 @@ def _parser() -> argparse.ArgumentParser:
     predict = commands.add_parser("predict", help="predict with bands from a saved result, as CSV")
     predict.add_argument("saved", metavar="SAVED", help="the file from calibrate --save")
     predict.add_argument("new", metavar="NEW", help="a table of inputs")
-    predict.add_argument("--simulator", metavar="FILE.py:FUNCTION", help="if one was calibrated")
+    _add_simulator(predict, predict.add_mutually_exclusive_group())
     predict.add_argument("--output", metavar="FILE.csv", help="(default: standard output)")
     _add_shared(predict)
+    _add_suggest(commands)
     return parser
 
 
@@ -115,14 +153,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    caught: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings():
             import jax
 
-            from .._checks import CalibrationWarning
+            from .._checks import CalibrationWarning, SlowWarning
             from . import commands
 
+            def keep(message: Any, category: Any, *_: Any, **__: Any) -> None:
+                if category is SlowWarning:  # it is of no use once the work is done
+                    print(f"jaxcal: warning: {message} {_AS_FLAGS}", file=sys.stderr, flush=True)
+                else:
+                    caught.append(str(message))
+
             jax.config.update("jax_enable_x64", True)
+            warnings.showwarning = keep
             warnings.simplefilter("always", CalibrationWarning)
             stated = getattr(commands, options.command)(options, arguments)
         sys.stdout.flush()
@@ -135,7 +181,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         print(f"jaxcal: error: {_explain(error)}", file=sys.stderr)
         return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(caught):
         if message not in stated:
             print(f"jaxcal: warning: {message}", file=sys.stderr)
     return 0

@@ -7,7 +7,9 @@ import re
 import shlex
 from pathlib import Path
 
-from .numerals import looks_numeric
+from .._data.parameters import as_columns
+from .._simulators.journal import Journal, is_journal
+from .numerals import Stored, looks_numeric
 from .rows import Cells, Row, make_row
 from .workbooks import read_workbook
 
@@ -27,6 +29,8 @@ def read_cells(path: str, encoding: str | None, sheet: str | None) -> Cells:
         raise ValueError(f"{path} is an old or locked Excel workbook. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
         return read_workbook(path, content, sheet)
+    if is_journal(content):
+        return _journal_cells(path)
     text, notes = _decode(path, content, encoding)
     text = re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
@@ -37,6 +41,16 @@ def read_cells(path: str, encoding: str | None, sheet: str | None) -> Cells:
         return Cells(_split(text, delimiter), delimiter, notes)
     except csv.Error as error:
         raise ValueError(f"{path} cannot be read as a table: {error}. Check its quotes.") from error
+
+
+def _journal_cells(path: str) -> Cells:
+    columns = {}
+    for name, part in Journal(path).runs()._asdict().items():
+        columns |= as_columns(part, name)
+    values = zip(*(column.ravel().tolist() for column in columns.values()), strict=True)
+    body = [[Stored(v) if isinstance(v, float) else str(v) for v in row] for row in values]
+    rows = [[*map(str, columns)], *body]
+    return Cells([make_row(k, row) for k, row in enumerate(rows, 1)], None, [])
 
 
 def _decode(path: str, content: bytes, encoding: str | None) -> tuple[str, list[str]]:

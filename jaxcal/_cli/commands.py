@@ -17,18 +17,23 @@ from .._api import (
     Bootstrap,
     bootstrap,
     load,
+    next_runs,
     save,
 )
 from .._api import calibrate as calibrate_simulator
 from .._api.front import record_of
 from .._checks import MAX_REPLICATES, check_count, check_level
 from .._data.field import Field
+from .._data.parameters import as_columns
 from .._findings.summaries import interval_table
 from .._findings.text import Summary
 from .._fitting.predict import PARTS
+from .._fitting.spent import CHECK_CALLS
+from .._resampling.surrogate import least_budget
 from .._storage.replacing import check_writable, replacing
-from .fitting import fit_tables, import_simulator, measurements, traced_or_not
+from .fitting import fit_tables, measurements
 from .roles import Roles
+from .simulators import files_read, named_simulator, traced_or_not
 from .tables import Table
 
 
@@ -82,18 +87,29 @@ def _as_json(
     return json.dumps(content, indent=2, allow_nan=False)
 
 
+def _for_the_fit(options: argparse.Namespace) -> int | None:
+    """Its share of --budget. The bootstrap gets the rest, and what the fit does not use."""
+    if options.budget is None:
+        return None
+    least = 3 * least_budget(max(len(options.bound), 1))
+    return 2 * check_count("--budget", options.budget, least, 2**31 - 1) // 3
+
+
 def calibrate(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[str]:
     check_level(options.level)
     check_count("--replicates", options.replicates, 2, MAX_REPLICATES)
-    source = options.simulator and options.simulator.rpartition(":")[0]
-    _check_outputs([options.report, options.save], [options.field, options.runs, source])
+    outputs = [options.report, options.save, options.journal]
+    _check_outputs(outputs, [options.field, options.runs, *files_read(options)])
     if options.report:
         from .. import plot  # noqa: F401 (a missing matplotlib should stop us before the work)
     # What the user's simulator prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        fit, roles, notes = fit_tables(options)
+        budget = options.budget
+        fit, roles, notes = fit_tables(options, named_simulator(options), _for_the_fit(options))
+        if (spent := record_of(fit).spent) is not None:
+            budget -= min(int(spent.search.made) + CHECK_CALLS, int(spent.search.budget))
         scheme = {"resample_design": options.resample_design, "noise": options.noise}
-        boot = bootstrap(fit, options.replicates, key=options.seed, **scheme)
+        boot = bootstrap(fit, options.replicates, key=options.seed, budget=budget, **scheme)
         summary = boot.summary(options.level)
         if options.save:
             save(options.save, boot)
@@ -119,13 +135,10 @@ def _inert(text: Any) -> Any:
 
 
 def predict(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[str]:
-    import pandas
-
     check_level(options.level)
-    _check_outputs([options.output], [options.saved, options.new])
+    _check_outputs([options.output, options.journal], [options.saved, options.new])
     with contextlib.redirect_stdout(sys.stderr):
-        function = import_simulator(options.simulator) if options.simulator else None
-        result = traced_or_not(lambda f: load(options.saved, f), function)
+        result = traced_or_not(lambda f: load(options.saved, f), named_simulator(options))
         if not isinstance(result, Bootstrap) or not record_of(result).fit.field.has_inputs:
             raise ValueError(
                 f"{options.saved} must hold a bootstrap of a fit with inputs, to give bands at new "
@@ -139,22 +152,47 @@ def predict(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[s
             lower, upper = result.band(x, part, options.level)
             values = {part: result.fit.predict(x, part)} if part in PARTS else {}
             results |= values | {f"{part}_lower": lower, f"{part}_upper": upper}
-    names, series = list(columns), [[*map(_inert, c.tolist())] for c in columns.values()]
+    names, series = list(columns), list(columns.values())
     for k, output in enumerate(field.output_names):
         names += [f"{output}_" * (len(field.output_names) > 1) + title for title in results]
-        series += [
-            np.reshape(values, (len(values), -1))[:, k].tolist() for values in results.values()
-        ]
-    frame = pandas.DataFrame(dict(enumerate(series)))
+        series += [np.reshape(values, (len(values), -1))[:, k] for values in results.values()]
+    _write_table(names, series, table.notes, options.output)
+    return ()
+
+
+def suggest(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[str]:
+    check_count("--count", options.count, 1, 1000)
+    _check_outputs([options.output], [options.field, options.runs])
+    if bool(options.runs) != bool(options.response):
+        raise ValueError("--runs and --response go together. Give both, or a saved fit alone.")
+    if options.runs:
+        fit, roles, notes = fit_tables(options)
+        notes = roles.describe() + notes
+    else:
+        fit, notes = load(options.field), []
+    columns = {}
+    for argument, part in zip(
+        ("x", "theta"), next_runs(fit, options.count, key=options.seed), strict=True
+    ):
+        columns |= as_columns(part, argument)
+    _write_table(list(columns), list(columns.values()), notes, options.output)
+    return ()
+
+
+def _write_table(names: list[Any], columns: list[Any], notes: list[str], path: str | None) -> None:
+    import pandas
+
+    frame = pandas.DataFrame(
+        {k: [*map(_inert, np.ravel(c).tolist())] for k, c in enumerate(columns)}
+    )
     text = frame.to_csv(index=False, header=[_inert(str(n)) for n in names], lineterminator="\n")
-    for note in table.notes:
+    for note in notes:
         print(f"jaxcal: note: {note}", file=sys.stderr)
-    if options.output:
-        with replacing(options.output) as file:
+    if path:
+        with replacing(path) as file:
             file.write(text.encode())
     else:
         sys.stdout.write(text)
-    return ()
 
 
 def _new_inputs(table: Table, field: Field, options: argparse.Namespace) -> dict[Any, np.ndarray]:

@@ -1,10 +1,6 @@
 """From the tables and flags of `jaxcal calibrate` to a fit."""
 
 import argparse
-import runpy
-import sys
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +11,13 @@ from .._api import (
     GaussianProcess,
     PSpline,
     SplineANOVA,
-    black_box,
     calibrate,
     emulate,
     log_bounds,
 )
 from .._checks import listing, quoted
-from .._simulators.tracing import UntraceableError
 from .roles import Roles, assign_roles, listed
+from .simulators import traced_or_not
 from .tables import Table, read_table
 from .wide import as_long
 
@@ -64,29 +59,6 @@ def _read_bounds(entries: list[str]) -> dict[str, Any]:
     return bounds
 
 
-def import_simulator(address: str) -> Callable[[Any, Any], Any]:
-    path, _, name = address.rpartition(":")
-    if not Path(path).is_file():
-        raise ValueError(
-            f"--simulator {address} must be FILE.py:FUNCTION, with a file that exists."
-        )
-    sys.path.insert(0, str(Path(path).resolve().parent))
-    try:
-        function = runpy.run_path(path).get(name)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"{path} failed as it was loaded: {error!r}. Correct it.") from error
-    if not callable(function):
-        raise ValueError(f"{path} has no function {name!r}. Check the name after the colon.")
-    return function
-
-
-def traced_or_not(use: Callable[[Any], Any], function: Any) -> Any:
-    try:
-        return use(function)
-    except UntraceableError:
-        return use(black_box(function))
-
-
 def _column(table: Table, name: str, roles: Roles, options: argparse.Namespace) -> np.ndarray:
     if name == roles.time:
         return table.times(name, options.date_order)
@@ -117,7 +89,9 @@ def _read_sigma(field: Table, options: argparse.Namespace) -> dict[str, float] |
     return {field.require(name): level for name, level in levels.items()} or None
 
 
-def fit_tables(options: argparse.Namespace) -> tuple[Calibration, Roles, list[str]]:
+def fit_tables(
+    options: argparse.Namespace, function: Any = None, budget: int | None = None
+) -> tuple[Calibration, Roles, list[str]]:
     """Also returns notes on how the tables were read."""
     field, bounds = measurements(options.field, options), _read_bounds(options.bound)
     responses, runs = listed(options.response, [field]) or [], None
@@ -132,7 +106,7 @@ def fit_tables(options: argparse.Namespace) -> tuple[Calibration, Roles, list[st
     time, groups = (n and _column(field, n, roles, options) for n in (roles.time, roles.groups))
     if x is not None and roles.groups:
         x[roles.groups] = np.asarray(groups)  # which the simulator may read
-    method = {"discrepancy": _SMOOTHERS[options.discrepancy], "key": options.seed}
+    method = {"discrepancy": _SMOOTHERS[options.discrepancy], "key": options.seed, "budget": budget}
     noise = {"time": time, "groups": groups, "nan_policy": options.nan_policy}
 
     def fit(simulator: Any, x: Any, bounds: Any) -> Calibration:
@@ -144,7 +118,6 @@ def fit_tables(options: argparse.Namespace) -> tuple[Calibration, Roles, list[st
         emulator, notes = _emulate(runs, roles, options)
         bounds = {runs.find(name) or name: ends for name, ends in bounds.items()}
         return fit(emulator, x, bounds), roles, field.notes + notes
-    function = import_simulator(options.simulator)
     try:
         return traced_or_not(lambda f: fit(f, x, bounds), function), roles, field.notes
     except (TypeError, AttributeError) as error:

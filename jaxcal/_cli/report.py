@@ -21,6 +21,7 @@ from .._checks import listing
 from .._findings.text import Summary
 from .._version import __version__
 
+_PROFILE = "across each parameter's bounds, with any others refitted"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 56rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -71,8 +72,8 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Callable
     )
     yield (
         "Loss profiles",
-        "The mean squared misfit across each parameter's bounds, with any others refitted. A flat "
-        "stretch or a second dip means that other values fit about as well.",
+        f"The mean squared misfit {'of each call' if fit.spent else _PROFILE}. A flat stretch or a "
+        "second dip means that other values fit about as well.",
         partial(plot.profiles, boot),
     )
     yield (

@@ -318,3 +318,12 @@ def split_columns(theta: Any, rows: int) -> Any:
         flat = value.reshape(*value.shape[:rows], -1)
         columns |= {entry: flat[..., j] for j, entry in enumerate(entry_names(name, shape))}
     return columns
+
+
+def as_columns(table: Any, name: str) -> dict[Any, Any]:
+    """Inputs or values of theta, in any form that jaxcal hands out, as one column for each."""
+    if table is None or isinstance(table, Mapping):
+        return dict(split_columns(table or {}, 1))
+    if hasattr(table, "columns"):
+        return {column: table[column] for column in table.columns}
+    return dict(split_columns({name: np.asarray(table)}, 1))

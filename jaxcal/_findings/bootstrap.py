@@ -7,6 +7,7 @@ from .._fitting.fit import Fit, plain_form
 from .._fitting.geometry import Geometry
 from .._resampling.no_discrepancy import p_value
 from .._resampling.resampled import Resampled, variance_by_source
+from .budget import surrogate_doubts
 from .fit import rival_findings, shape_of, shared_findings
 from .noise import has_little_freedom, noise_doubts
 
@@ -14,6 +15,7 @@ from .noise import has_little_freedom, noise_doubts
 def bootstrap_doubts(boot: Resampled) -> list[str]:
     """The findings that `bootstrap` also raises as warnings."""
     findings = _failed_replicates(boot) + noise_doubts(boot.fit, boot.scheme.noise == "wild")
+    findings += surrogate_doubts(boot.fit)
     if boot.fit.model.hides_emulator:
         findings.append(
             "The simulator is a function that calls an emulator, so the intervals leave out the "
@@ -100,7 +102,7 @@ def _emulator_share(boot: Resampled) -> list[str]:
         return []
     shares = emulator[varies] / (field + emulator)[varies]
     each = zip(fit.space.free_labels(varies), shares, strict=True)
-    advice = "More simulator runs would help more than more measurements."
+    advice = "More simulator runs would help more than more measurements: next_runs says where."
     if shares.mean() < 0.5:
         advice = "More measurements would help more than more simulator runs."
     return [

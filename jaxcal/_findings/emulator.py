@@ -45,7 +45,7 @@ def emulator_doubts(emulator: Emulation) -> list[str]:
     )
     shapes, total = np.stack([unit, unit**2 - 1], axis=-1), np.sum(leftover**2)
     spare, found = np.mean(np.sum(emulator.smoothed.unfitted, axis=1)) - 4, []
-    if spare < 2 or total < 1e-6 * np.sum(np.square(emulator.reduction.scores)):
+    if spare < 2 or total <= 1e-6 * np.sum(np.square(emulator.reduction.scores)):
         return []
     for a, b in itertools.combinations(range(len(names)), 2):
         products = (shapes[:, a, :, None] * shapes[:, b, None]).reshape(len(unit), -1)

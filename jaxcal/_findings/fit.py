@@ -7,6 +7,7 @@ from .._checks import USE_FLOAT64, listing, quoted
 from .._fitting.fit import Fit
 from .._fitting.geometry import Geometry, geometry
 from .._runtime.arrays import Values, epsilon, float_type
+from .budget import ran_out, search_doubts
 from .emulator import emulator_findings
 from .noise import noise_findings, unweighted_outliers
 from .roughness import roughness_doubts, roughness_findings
@@ -15,6 +16,7 @@ from .roughness import roughness_doubts, roughness_findings
 def doubts(fit: Fit) -> list[str]:
     """The findings that `calibrate` also raises as warnings."""
     return [
+        *search_doubts(fit),
         *_convergence(fit),
         *roughness_doubts(fit),
         *_resolution(fit),
@@ -45,7 +47,7 @@ def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
 
 
 def _convergence(fit: Fit) -> list[str]:
-    if fit.estimate.converged:
+    if fit.estimate.converged or ran_out(fit):
         return []
     cure = "Give an init= nearer the answer, or narrower bounds."
     if fit.optimizer is not None:

@@ -9,6 +9,11 @@ from .._fitting.roughness import Roughness, rounding_level
 
 # Of the data's noise. More than this can move an estimate by a third of a standard error.
 _TOO_NOISY = 0.2
+FAILS_NEARBY = (
+    "The simulator fails at values of theta that fit about as well as the estimate, so the "
+    "estimate may be held back and intervals cut short. Mend it there, or set the bounds where it "
+    "stops being valid."
+)
 
 
 def _levels(fit: Fit, roughness: Roughness) -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +34,7 @@ def roughness_doubts(fit: Fit) -> list[str]:
         return []
     findings, labels = [], fit.space.free_labels
     if roughness.fails_nearby:
-        findings.append(
-            "The simulator fails at values of theta that fit about as well as the estimate, so "
-            "the estimate may be held back and intervals cut short. Mend it there, or set the "
-            "bounds where it stops being valid."
-        )
+        findings.append(FAILS_NEARBY)
     if not roughness.is_rough:
         return findings
     levels, least = _levels(fit, roughness)

@@ -11,6 +11,7 @@ from .._resampling.resampled import Resampled, theta_limits
 from .._runtime.arrays import is_traced
 from .._simulators.emulated import Emulation
 from .bootstrap import bootstrap_findings
+from .budget import budget_facts
 from .emulator import emulator_findings
 from .fit import fit_findings
 from .noise import noise_facts
@@ -37,6 +38,7 @@ def _fit_facts(fit: Fit) -> list[str]:
         f"Noise sd {listing(levels)}, from {source}. Loss {float(fit.estimate.loss):.4g}. "
         f"Discrepancy: {smoother}." + f" Fixed: {listing(fixed)}." * bool(fixed),
         *noise_facts(fit),
+        *budget_facts(fit),
         "Theta is the value that fits best. Where the simulator is wrong, that is not the "
         "physical value.",
     ]

@@ -14,8 +14,9 @@ from .._data.dependence import Special
 from .._data.field import Field
 from .._data.parameters import Space
 from .._optimize.stock import Stock
-from .._runtime.arrays import Values, frozen, known
+from .._runtime.arrays import Values, frozen, in_trace, known
 from .._runtime.compile import compile_ahead
+from .._runtime.progress import Progress
 from .._simulators.interface import Model, Witness
 from .._smoothers.fit import check_size, smooth
 from .._smoothers.kernel import Choice
@@ -23,9 +24,13 @@ from .._smoothers.options import Smoother, SplineANOVA, choose_form
 from .._smoothers.spectrum import decompose
 from .._smoothers.surface import Sample, Surface
 from .._smoothers.tuning import build_basis
+from .budget import Misfit, estimate_within, notice_if_slow
 from .correlation import explain
 from .estimate import Estimate, estimate
 from .noise import Noise, estimate_noise
+from .spent import Spent
+
+_STEPS = 15  # of a typical local search
 
 
 class Fit(eqx.Module):
@@ -39,6 +44,7 @@ class Fit(eqx.Module):
     smoother: Smoother | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     optimizer: Stock | None = eqx.field(static=True, default=None)
+    spent: Spent | None = None  # where there was a budget
 
     @property
     def uncertainty(self) -> Any:
@@ -47,7 +53,7 @@ class Fit(eqx.Module):
 
     def without_function(self) -> "Fit":
         """For a program that calls no function of the user's, so that all simulators share it."""
-        return dataclasses.replace(self, model=self.uncertainty, witness=None)
+        return dataclasses.replace(self, model=self.uncertainty, witness=None, spent=None)
 
 
 def choose_discrepancy(
@@ -85,22 +91,53 @@ def fit_model(
     optimizer: Stock | None,
     starts: int,
     key: UInt32[Values, "2"],
+    budget: int | None = None,
+    progress: Progress = Progress(),  # noqa: B008 (it shows nothing)
 ) -> Fit:
     choice, notes = choose_discrepancy(smoother, field, space)
-
     # Theta does not depend on these, so fits with and without them share its programs.
     plain = dataclasses.replace(field, dependence=None, special=Special())
-    search = functools.partial(estimate, model, space, plain, starts, optimizer, key)
-    inputs = model, space, field, key
-    compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
-    (found, witness), calls = model.watch(search)
-    if (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0]):
+    inputs, spent, seen = (model, space, field, key), None, None
+    if progress.is_shown and not in_trace(inputs):
+        misfit = Misfit(field)
+        seen = lambda outputs: progress.advance(1, misfit.loss(outputs)[0])  # noqa: E731
+
+    if budget is None:
+        notice_if_slow(model, space, _STEPS * starts * (2 * len(space.free) + 1), "calibrate")
+        search = functools.partial(estimate, model, space, plain, starts, optimizer, key)
+        compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
+        (found, witness), calls = model.watch(search, seen)
+    else:
+        (found, witness, spent), calls = model.watch(
+            lambda: estimate_within(model, space, plain, starts, budget, key, seen)
+        )
+    if found is None or (
+        (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0])
+    ):
         raise calls.error or _nowhere_finite(witness, field)
+    if seen is not None:
+        progress.advance(0, float(found.loss))
     notes += [calls.describe_failures()] * bool(calls.failed)
+    if spent is not None:
+        found = jax.device_put(found)
+        compile_ahead(lambda: _explain(found, field, choice, key), inputs)
     surface, noise = _explain(found, field, choice, key)
     return Fit(
-        model, witness, field, space, found, surface, noise, smoother, tuple(notes), optimizer
+        model, witness, field, space, found, surface, noise, smoother, (*notes,), optimizer, spent
     )
+
+
+def with_own_roughness(fit: Fit) -> Fit:
+    """A search on a budget takes no derivatives, so it has not seen whether they can be trusted."""
+    if fit.spent is None or fit.estimate.roughness is not None:
+        return fit
+    # An open parameter's `init` sets its coordinates, so it stays.
+    init = np.where(np.array(fit.space.scales) == "open", fit.space.init, fit.estimate.theta)
+    space = dataclasses.replace(fit.space, init=init, has_init=True)
+    plain = dataclasses.replace(fit.field, dependence=None, special=Special())
+    key = np.zeros(2, np.uint32)
+    found = fit.model.watch(lambda: estimate(fit.model, space, plain, 1, None, key))[0][0]
+    return dataclasses.replace(fit, estimate=fit.estimate._replace(roughness=found.roughness))
 
 
 def _explain(

@@ -5,14 +5,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._checks import check_memory, quoted, warn
+from .._data.columns import named_columns
 from .._runtime.arrays import Values, float_type
 from .._runtime.compile import compiled
-from .._simulators.interface import Simulator
+from .._runtime.traces import checksum
+from .._simulators.interface import Model, Simulator, Witness
+from .._simulators.interpolated import interpolate
 from .._simulators.witness import check_unchanged
 from .fit import Fit
+from .spent import CHECK_CALLS, Spent
 
 PARTS = ("reality", "simulator", "discrepancy")
 _MAIN_EFFECT_ROWS = 200
@@ -32,7 +37,10 @@ class Query(NamedTuple):
         return Query(self.x[first : first + rows], model, self.with_discrepancy)
 
 
-def read_query(fit: Fit, simulator: Simulator, x: Any, part: str) -> Query:
+def read_query(
+    fit: Fit, simulator: Simulator, x: Any, part: str, at_estimate: bool = False
+) -> Query:
+    """`at_estimate` says that it will be evaluated at the fit's own theta alone."""
     field, x = fit.field, fit.field.special.with_days(x)
     inputs = field.layout.encode(x)
     if fit.discrepancy is not None:
@@ -45,8 +53,47 @@ def read_query(fit: Fit, simulator: Simulator, x: Any, part: str) -> Query:
             )
     if part == "discrepancy":
         return Query(inputs, None, True)
+    if (spent := fit.spent) is not None:
+        is_field = np.array_equal(inputs, np.asarray(field.x)[: field.shape[0]])
+        if spent.surrogate is not None:
+            model = _surrogate(fit, spent, None if is_field else (simulator, x, inputs))
+            return Query(inputs, model, part != "simulator")
+        if at_estimate and is_field and np.array_equal(fit.estimate.theta, fit.witness.theta[0]):
+            return Query(inputs, Partial(_constant, fit.witness.outputs[0]), part != "simulator")
     check_unchanged(fit.model, fit.witness)
     return Query(inputs, simulator.move(fit.model, x, inputs, fit.witness), part != "simulator")
+
+
+def _constant(outputs: Array, theta: Array) -> Array:
+    return outputs
+
+
+def _surrogate(fit: Fit, spent: Spent, new: tuple[Simulator, Any, Values] | None) -> Model:
+    """On another design it is made again from the latest of its calls, within the same budget."""
+    assert spent.surrogate is not None
+    patches = spent.surrogate.patches
+    if new is None:
+        return interpolate(patches, spent.calls, fit.space)
+    simulator, x, inputs = new
+    groups = (named_columns(x, "x") or {}).get(fit.field.special.grouping, ())
+    key = checksum(repr((inputs.shape, np.asarray(groups).tolist())), [inputs])
+    if key not in spent.moves:
+        check_unchanged(fit.model, fit.witness, CHECK_CALLS)
+        model, members = (
+            simulator.move(fit.model, x, inputs, fit.witness),
+            np.asarray(patches.members),
+        )
+        wanted = dict.fromkeys([*members[:, 0], *np.unique(members[members >= 0])[::-1]])
+        chosen = list(wanted)[: int(spent.surrogate.budget) - CHECK_CALLS]
+        theta = np.asarray(spent.calls.theta)
+        outputs = np.full((len(theta), len(inputs), fit.field.shape[1]), np.nan)
+        outputs[chosen], calls = fit.model.watch(lambda: model.call_each(theta[chosen]))
+        if calls.error is not None and np.isnan(outputs[chosen[0]]).any():
+            raise calls.error
+        if calls.error is not None:
+            warn(calls.describe_failures())
+        spent.moves[key] = interpolate(patches, Witness(theta, outputs), fit.space)
+    return spent.moves[key]
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Evaluate something for each replicate, and make bands of the curves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,18 +26,23 @@ def each(
     argument: Any,
     cost: int,
     model: Model | None,
-    parallel: bool = True,
+    needs_fit: bool = False,
 ) -> tuple[Any, Calls]:
-    """Stack `stage((fit, family, argument), replicate)`, which may call `model`."""
+    """Stack `stage((fit, family, argument), replicate)`, which may call `model`.
+
+    Only a stage that `needs_fit` gets the fit's simulator. It is a user's, and runs on one thread.
+    """
     cost = cost + sum(a[0].size for a in jax.tree.leaves(boot.replicates))
-    fit = boot.fit.without_function() if model is None else boot.fit
+    fit = boot.fit if needs_fit else boot.fit.without_function()
     shared, size = (fit, boot.family, argument), 4 * default_batch_size(2 * cost)
     if model is not None and model.calls_python:
         size = 1  # padding would call it too
-    parallel = parallel and (model is None or model.thread_safe)
-    result, calls = boot.fit.model.watch(
-        lambda: run_batches([Partial(stage, shared)], boot.replicates, size, parallel=parallel)
+    parallel = not needs_fit and (model is None or model.thread_safe)
+    run = functools.partial(
+        run_batches, [Partial(stage, shared)], boot.replicates, size, parallel=parallel
     )
+    is_called = model is not None and (model.calls_python or not model.thread_safe)
+    result, calls = boot.fit.model.watch(run) if is_called else (run(), Calls())
     if calls.error is not None:
         warn(f"The simulator raised {calls.error!r} in some replicates, which count as NaN.")
     return result, calls

@@ -9,14 +9,21 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
 from .._checks import check_level, check_memory, warn
-from .._fitting.fit import Fit
+from .._fitting.budget import notice_if_slow
+from .._fitting.fit import Fit, with_own_roughness
+from .._fitting.spent import CHECK_CALLS
 from .._runtime.arrays import Values, float_type, namespace
 from .._runtime.compile import compile_ahead
+from .._runtime.progress import showing
+from .._simulators.interface import Model
 from .._simulators.witness import check_unchanged
 from .emulator_error import EmulatorFamily
 from .quantiles import percentiles
 from .replicate import Plan, Replicate, Scheme, make_plan
 from .stages import one_batch, run_replicates
+from .surrogate import PILOT, build_surrogate, on_surrogate
+
+_STEPS = 4  # of a typical replicate
 
 
 class Resampled(eqx.Module):
@@ -40,18 +47,36 @@ def resample(
     batch_size: int | None,
     devices: Sequence[Any] | None,
     progress: bool | None,
+    budget: int | None = None,
 ) -> Resampled:
-    def prepare() -> Plan:
+    def prepare(fit: Fit) -> Plan:
         plan = make_plan(fit, scheme)
         if batch_size is not None:
             check_memory(f"batch_size={batch_size:,}", batch_size * plan.cost, "Use a smaller one.")
         return plan
 
-    check_unchanged(fit.model, fit.witness)
+    def pilot(model: Model) -> np.ndarray:
+        stand_in = on_surrogate(fit, model)
+        compile_ahead(lambda: one_batch(prepare(stand_in), key, batch_size), ())
+        return run_replicates(prepare(stand_in), key, PILOT, batch_size).theta
+
+    check_unchanged(fit.model, fit.witness, 8 if budget is None else CHECK_CALLS)
+    if budget is not None:
+        with showing(progress, "surrogate", "calls", budget) as bar:
+            fit, calls = fit.model.watch(
+                lambda: build_surrogate(fit, budget, pilot, lambda _: bar.advance())
+            )
+        if calls.error is not None:
+            warn(calls.describe_failures())
+    else:
+        expected = _STEPS * count * (2 * len(fit.space.free) + 1)
+        notice_if_slow(fit.model, fit.space, expected, "bootstrap")
+        fit = with_own_roughness(fit)
+    refitted = on_surrogate(fit)
     if devices is None:
-        compile_ahead(lambda: one_batch(prepare(), key, batch_size), (fit, key))
-    plan = prepare()
-    results, calls = fit.model.watch(
+        compile_ahead(lambda: one_batch(prepare(refitted), key, batch_size), (fit, key))
+    plan = prepare(refitted)
+    results, calls = refitted.model.watch(
         lambda: run_replicates(plan, key, count, batch_size, devices, progress)
     )
     if calls.error is not None:

@@ -1,8 +1,6 @@
 """Run a function over replicates in batches: on all cores, on several devices, or under a trace."""
 
-import contextlib
 import functools
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -14,6 +12,7 @@ from jaxtyping import PyTree
 
 from .arrays import Values, in_trace
 from .compile import repeated
+from .progress import showing
 from .threads import cpu_cores, share_out
 
 _AXIS = "replicates"
@@ -103,14 +102,13 @@ def run_batches(
 
     sample = compute(0)
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), sample)
-    with _progress_bar(count, progress) as bar:
+    with showing(progress, None, "replicates", count) as bar:
 
         def work(first: int) -> None:
             batch = compute(first) if first else sample
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
                 whole[first : first + size] = part[: count - first]
-            if bar is not None:
-                bar.update(min(size, count - first))
+            bar.advance(min(size, count - first))
 
         # XLA gives small operations one core, so each core gets batches of its own.
         threaded = parallel and mesh is None and jax.default_backend() == "cpu"
@@ -130,13 +128,3 @@ def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
         )
 
     return jax.tree.map(place, tree)
-
-
-def _progress_bar(total: int, wanted: bool | None) -> Any:
-    """By default a bar shows after two seconds, and only where a person can see it."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        return contextlib.nullcontext()
-    from tqdm import tqdm
-
-    return tqdm(total=total, unit=" replicates", delay=0 if wanted else 2, leave=bool(wanted))

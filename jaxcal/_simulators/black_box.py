@@ -1,35 +1,34 @@
 """Simulators that JAX cannot trace."""
 
 import dataclasses
-import sys
-import threading
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
-import cloudpickle
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import warn
-from .._data.columns import as_numbers
 from .._data.field import Field
 from .._data.parameters import Space
-from .._runtime.arrays import Values, is_traced
+from .._runtime.arrays import Values, float_type, is_traced
 from .._runtime.threads import call_back
+from .caller import Caller
 from .derivatives import Mode
+from .executable import Executable
 from .function import FunctionModel
-from .interface import Calls, Model, Result, Simulator, Witness
+from .interface import Calls, Model, Result, Seen, Simulator, Witness
+from .journal import Table
 from .signature import Signature
 
 
 class BlackBox:
     """A Python function that compiled code calls back. See `black_box`."""
 
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
-        self._function = function
-        self._turn = threading.RLock()  # XLA runs independent callbacks side by side
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
 
     def __call__(self, x: Any, theta: Any) -> Any:
         if is_traced(x, theta):
@@ -37,86 +36,99 @@ class BlackBox:
                 "A black_box was called inside traced code. Wrap the whole simulator in "
                 "black_box, and pass that to calibrate."
             )
-        with self._turn:
-            return self._function(x, theta)
+        return self._caller.workers.alone(self._caller.function, x, theta)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # As a decorator, black_box takes the name by which pickle would look the function up.
-        home = sys.modules.get(getattr(self._function, "__module__", ""))
-        if getattr(home, getattr(self._function, "__name__", ""), None) is self:
-            return _unpickle, (cloudpickle.dumps(self._function),)
-        return BlackBox, (self._function,)
+    def runs(self) -> Table:
+        """The calls in the journal as `(x, theta, y)`, for `emulate`."""
+        if self._caller.journal is None:
+            raise ValueError("This simulator has no journal to read runs from. Give it journal=.")
+        return self._caller.journal.runs()
 
 
-def _unpickle(content: bytes) -> BlackBox:
-    return BlackBox(cloudpickle.loads(content))
+def caller_of(box: BlackBox) -> Caller:
+    return box._caller  # noqa: SLF001 (a public attribute would be a promise)
 
 
-def black_box(function: Callable[[Any, Any], Any]) -> BlackBox:
+def black_box(
+    function: Callable[[Any, Any], Any],
+    *,
+    workers: int | Executor = 1,
+    journal: str | os.PathLike[str] | None = None,
+) -> BlackBox:
     """Make a simulator of NumPy, SciPy or any other Python code.
 
     `function(x, theta)` gets NumPy arrays, one theta at a time, always inside the bounds.
     Derivatives are finite differences, with steps that suit any noise or rounding in it. Where it
     raises an exception, `calibrate` and `bootstrap` avoid that theta and warn. If it raises
     everywhere, or in `predict`, the exception comes out unchanged.
+
+    Args:
+        workers: how many processes make independent calls at once, or an executor that does.
+        journal: a file that stores each finished call at once, so that a rerun repeats none.
     """
     if isinstance(function, BlackBox):
-        return function
+        if workers == 1 and journal is None:
+            return function
+        return BlackBox(caller_of(function).with_options(workers, journal))
     if not callable(function):
         raise TypeError(f"black_box needs a function f(x, theta), not {function!r}.")
-    return BlackBox(function)
+    return BlackBox(Caller.of(function, workers, journal))
 
 
-_watching: list[tuple[BlackBox, Calls]] = []
+def program(
+    arguments: Sequence[str | os.PathLike[str]],
+    *,
+    templates: Sequence[str | os.PathLike[str]] = (),
+    output: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+    workers: int | Executor = 1,
+    journal: str | os.PathLike[str] | None = None,
+) -> BlackBox:
+    """Make a simulator of an executable, which runs in a fresh folder for each call.
 
+    Args:
+        arguments: the executable and its arguments. No shell reads them.
+        templates: files to copy there. In them and in the arguments, `{{name}}` becomes that
+            parameter's value. x is there too, as `inputs.csv`.
+        output: the file in which it writes a table with a row for each row of x. By default
+            that is its standard output.
+        timeout: the seconds after which a call is ended, with the processes that it started.
+        workers, journal: as for `black_box`.
 
-def _plain(values: np.ndarray) -> Any:
-    return values[()]  # a scalar, where it has no axes
-
-
-def _call(box: BlackBox, signature: Signature, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    if not np.isfinite(theta).all():
-        return np.full(signature.shape, np.nan)
-    watchers = [calls for watched, calls in list(_watching) if watched is box]
-    for calls in watchers:
-        calls.made += 1
-    try:
-        output = signature.by_name(box(signature.inputs(x), signature.structure(theta, _plain)))
-        return signature.shaped(as_numbers(output, "The simulator's output"))
-    # An exception would lose the whole batch, so it waits for the caller in `watch`.
-    except Exception as error:
-        if not watchers:
-            warn(f"The simulator raised {error!r}, which counts as a NaN output.")
-        for calls in watchers:
-            calls.failed += 1
-            if calls.error is None:
-                calls.error, calls.theta = error, signature.structure(theta, np.ndarray.tolist)
-        return np.full(signature.shape, np.nan)
+    A call that fails or times out counts as a failed theta, and its folder is kept.
+    """
+    return BlackBox(Caller.of(Executable(arguments, templates, output, timeout), workers, journal))
 
 
 class BoxedModel(FunctionModel):
-    box: BlackBox = eqx.field(static=True)
+    caller: Caller = eqx.field(static=True)
     signature: Signature = eqx.field(static=True)
 
     def run(self, values: Sequence[Any]) -> Float[Array, "n q"]:
-        box, signature = self.box, self.signature
+        caller, signature = self.caller, self.signature
 
         def each(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
             batch = np.broadcast_shapes(x.shape[:-2], theta.shape[:-1])
             x = np.broadcast_to(x, batch + x.shape[-2:])
             theta = np.broadcast_to(theta, batch + theta.shape[-1:])
-            pairs = ((x[i].astype(float), theta[i].astype(float)) for i in np.ndindex(batch))
-            return np.reshape([_call(box, signature, *p) for p in pairs], batch + signature.shape)
+            pairs = [(x[i], theta[i]) for i in np.ndindex(batch)]
+            return caller.call_all(signature, pairs).reshape(batch + signature.shape)
 
         return call_back(each, signature.shape, *values)
 
-    def watch(self, run: Callable[[], Result]) -> tuple[Result, Calls]:
-        _watching.append(entry := (self.box, Calls()))
-        try:
+    def call_each(
+        self, thetas: Float[Values, "k d"], seen: Seen | None = None
+    ) -> Float[np.ndarray, "k n q"]:
+        x, thetas = np.asarray(self.arrays[0]), np.asarray(thetas, float_type())
+        return self.caller.call_all(self.signature, [(x, theta) for theta in thetas], seen)
+
+    def earlier_calls(self, search: str) -> Witness | None:
+        return self.caller.journal and self.caller.journal.earlier(search)
+
+    def watch(self, run: Callable[[], Result], seen: Seen | None = None) -> tuple[Result, Calls]:
+        with self.caller.watched(self.signature, self.arrays[0], Calls(seen=seen)) as calls:
             result = run()
-            return result if is_traced(result) else jax.block_until_ready(result), entry[1]
-        finally:
-            _watching.remove(entry)
+            return result if is_traced(result) else jax.block_until_ready(result), calls
 
     def lane_cost(self, size: int, parameters: int) -> int:
         return 2**22  # one at a time: lanes that have finished would still call Python
@@ -139,11 +151,11 @@ class BoxedModel(FunctionModel):
 
 
 class Boxed(Simulator):
-    box: BlackBox = eqx.field(static=True)
+    caller: Caller = eqx.field(static=True)
 
     def bind(self, field: Field, space: Space, x: Any) -> tuple[Simulator, Model]:
         signature = Signature.of(field, space, x)
-        return self, BoxedModel([field.x[: field.shape[0]]], space, self.box, signature)
+        return self, BoxedModel([field.x[: field.shape[0]]], space, self.caller, signature)
 
     def move(self, model: Any, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:
         signature = model.signature.on(x, len(inputs))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,9 +13,11 @@ from jaxtyping import Array, Float, Int
 from .._data.field import Field
 from .._data.parameters import Space
 from .._optimize.least_squares import Curve
-from .._runtime.arrays import Values
+from .._runtime.arrays import Values, float_type
+from .._runtime.compile import compiled
 
 Result = TypeVar("Result")
+Seen: TypeAlias = Callable[[Float[np.ndarray, "n q"]], None]  # gets each call's outputs at once
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,6 +28,7 @@ class Calls:
     failed: int = 0
     error: Exception | None = None  # the first
     theta: Any = None  # where that was raised
+    seen: Seen | None = None
 
     def describe_failures(self) -> str:
         return (
@@ -67,7 +70,22 @@ class Model(eqx.Module):
         """The same for some of the rows. A function still gets its whole design."""
         return _Window(self, np.int32(first), rows)
 
-    def watch(self, run: Callable[[], Result]) -> tuple[Result, Calls]:
+    def call_each(
+        self, thetas: Float[Values, "k d"], seen: Seen | None = None
+    ) -> Float[np.ndarray, "k n q"]:
+        """Exactly one call for each, outside any trace. One program serves any number of them."""
+        outputs = []
+        for theta in np.asarray(thetas, float_type()):
+            outputs.append(np.asarray(_call(self, theta)))
+            if seen is not None:
+                seen(outputs[-1])
+        return np.array(outputs)
+
+    def earlier_calls(self, search: str) -> Witness | None:
+        """Those that a journal holds from before the search with this digest."""
+        return None
+
+    def watch(self, run: Callable[[], Result], seen: Seen | None = None) -> tuple[Result, Calls]:
         """Run compiled code that calls this model."""
         return run(), Calls(made=self.calls_python)
 
@@ -104,6 +122,11 @@ class Model(eqx.Module):
     def uncertainty(self) -> Any:
         """The `EmulatedModel` whose error replicates must draw, or None for an exact model."""
         return None
+
+
+@compiled
+def _call(model: Model, theta: Values) -> Array:
+    return model(theta)
 
 
 class _Window(eqx.Module):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .black_box import BlackBox, Boxed
+from .black_box import BlackBox, Boxed, caller_of
 from .interface import Simulator
 from .traced import hold
 
@@ -11,7 +11,7 @@ def as_simulator(simulator: Any) -> Simulator:
     if isinstance(simulator, Simulator):
         return simulator
     if isinstance(simulator, BlackBox):
-        return Boxed(simulator)
+        return Boxed(caller_of(simulator))
     if not callable(simulator):
         raise TypeError(
             "simulator must be a function f(x, theta), an equinox.Module or an Emulator, "

@@ -47,10 +47,16 @@ def restore(stored: Emulation | Witness | None, given: Any, path: str) -> Any:
     return as_simulator(given)
 
 
-def confirm(model: Model, stored: Emulation | Witness, theta: Values, precision: str) -> Witness:
-    """Check the model against stored outputs, and take new ones in today's precision."""
-    witness = model.raising(lambda: observe(model, np.asarray(theta)[None]))
+def confirm(model: Model, stored: Any, theta: Values, precision: str) -> Witness:
+    """Check the model against stored outputs, and take new ones in today's precision.
+
+    One output alone is stored where calls are costly, and then that serves.
+    """
     rounding = float(np.finfo(precision).eps)
+    is_enough = isinstance(stored, Witness) and len(stored.theta) == 1
+    witness = (
+        stored if is_enough else model.raising(lambda: observe(model, np.asarray(theta)[None]))
+    )
     if isinstance(stored, Witness) and (gap := departure(model, stored, rounding)):
         raise ValueError(
             "simulator is not the one that was saved: its outputs differ from the stored ones by "

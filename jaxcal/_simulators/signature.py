@@ -15,6 +15,10 @@ from .._data.parameters import Arrays, Space, structure
 from .._runtime.arrays import Values, is_traced, namespace
 
 
+class Printed(dict[Any, Any]):
+    """A program's columns. As with a frame's, their names count only if y's columns have some."""
+
+
 class Signature(NamedTuple):
     """All that a call depends on, besides the function and the numbers in x and theta."""
 
@@ -58,6 +62,8 @@ class Signature(NamedTuple):
         """Put a dict or frame of outputs in the order of y's columns."""
         if output is None:
             raise TypeError("The simulator returned None. Make it return its outputs.")
+        if isinstance(output, Printed) and (not self.outputs or len(output) == 1):
+            return np.column_stack(list(output.values()))
         if hasattr(output, "columns"):
             columns = named_columns(output, "The simulator's output") or {}
             # With no names on one side, or one column, there is nothing to mix up.

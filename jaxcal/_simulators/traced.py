@@ -16,7 +16,7 @@ from .._runtime.compile import PROGRAMS_KEPT
 from .._runtime.traces import checksum, owned
 from .derivatives import Mode
 from .function import FunctionModel
-from .interface import Calls, Model, Result, Simulator, Witness
+from .interface import Calls, Model, Result, Seen, Simulator, Witness
 from .program import Program, analyse
 from .signature import Signature
 from .tracing import Recipe, Skeleton, Trace, trace
@@ -33,7 +33,7 @@ class TracedModel(FunctionModel):
     def mode(self) -> Mode:
         return "differences" if self.by_differences else self.program.mode
 
-    def watch(self, run: Callable[[], Result]) -> tuple[Result, Calls]:
+    def watch(self, run: Callable[[], Result], seen: Seen | None = None) -> tuple[Result, Calls]:
         try:
             result = run()
             if not self.thread_safe and not is_traced(result):

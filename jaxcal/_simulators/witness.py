@@ -1,11 +1,11 @@
 """Notice a simulator that no longer gives the outputs that it gave."""
 
-import jax
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
 from .._runtime.arrays import Values, epsilon, in_trace
-from .._runtime.compile import compiled
 from .interface import Model, Witness
 
 CHANGED = (
@@ -13,30 +13,33 @@ CHANGED = (
     "or a loop variable, now has another value. Restore that, or calibrate again. To keep a value "
     "with its fit, bind it with functools.partial or hold it in an equinox.Module."
 )
-_REPEATS = 8
-
-
-@compiled
-def _outputs(model: Model, thetas: Values) -> jax.Array:
-    return jax.lax.map(model, thetas)
 
 
 def observe(model: Model, thetas: Float[Values, "k d"]) -> Witness:
-    return Witness(thetas, np.asarray(model.watch(lambda: _outputs(model, thetas))[0]))
+    return Witness(thetas, np.asarray(model.watch(lambda: model.call_each(thetas))[0]))
 
 
-def departure(model: Model, witness: Witness, rounding: float = 0.0) -> float:
+def departure(model: Model, witness: Witness, rounding: float = 0.0, repeats: int = 8) -> float:
     """How far the outputs are from the witness's, or zero if rounding or noise explains that."""
-    stored, finite = np.asarray(witness.outputs), np.isfinite(witness.outputs)
-    if not (usable := finite.any(axis=(1, 2))).any():
+    stored = np.asarray(witness.outputs)
+    if not (usable := np.isfinite(stored).any(axis=(1, 2))).any():
         return 0.0
     rounding = max(rounding, epsilon(), float(np.finfo(stored.dtype).eps))
-    stored, finite = np.where(finite, stored, 0)[usable], finite[usable]
+    thetas = np.asarray(witness.theta)[usable]
+    return gap_from(stored[usable], lambda: observe(model, thetas).outputs, rounding, repeats)
+
+
+def gap_from(
+    stored: Float[np.ndarray, "k n q"],
+    call: Callable[[], Float[np.ndarray, "k n q"]],
+    rounding: float,
+    repeats: int,
+) -> float:
+    stored = np.where(finite := np.isfinite(stored), stored, 0)
     allowed = 1e-6 * np.ptp(stored, axis=(0, 1)) + 1e3 * rounding * np.abs(stored).max(axis=(0, 1))
     gaps = []
-    for _ in range(_REPEATS):
-        outputs = observe(model, np.asarray(witness.theta)[usable]).outputs
-        gaps.append(np.where(finite, outputs - stored, 0))
+    for _ in range(repeats):
+        gaps.append(np.where(finite, call() - stored, 0))
         if np.all(np.abs(gaps[-1]) <= allowed):
             return 0.0
         if len(gaps) == 2 and np.array_equal(*gaps, equal_nan=True):
@@ -48,9 +51,9 @@ def departure(model: Model, witness: Witness, rounding: float = 0.0) -> float:
     return 0.0 if is_noise else float(np.nan_to_num(np.abs(gaps), nan=np.inf).max())
 
 
-def check_unchanged(model: Model, witness: Witness) -> None:
+def check_unchanged(model: Model, witness: Witness, repeats: int = 8) -> None:
     """Refuse Python code that has changed. Under a trace, or in a batch, nothing can be checked."""
     checkable = model.calls_python and not in_trace(model, witness) and witness.theta.ndim == 2
-    if checkable and departure(model, witness):
+    if checkable and departure(model, witness, repeats=repeats):
         model.raising(lambda: observe(model, witness.theta))  # its own error says more
         raise ValueError(CHANGED)

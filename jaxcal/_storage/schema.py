@@ -21,6 +21,7 @@ from .._fitting.fit import Fit
 from .._fitting.groups import Deviations
 from .._fitting.noise import Noise
 from .._fitting.roughness import Roughness
+from .._fitting.spent import Search, Spent, Surrogate
 from .._optimize.rough import Texture
 from .._resampling.emulator_error import EmulatorDraw, EmulatorFamily
 from .._resampling.replicate import Replicate, Scheme
@@ -28,6 +29,7 @@ from .._resampling.resampled import Resampled
 from .._runtime.precision import Digits
 from .._simulators.emulated import Emulation, HeldOut, Reduction
 from .._simulators.interface import Witness
+from .._simulators.interpolated import Patches
 from .._smoothers.fit import Smoothed
 from .._smoothers.gaussian_process import ProductKernel
 from .._smoothers.kernel import Choice
@@ -62,7 +64,13 @@ _PARTS = {
     ),
     "emulator_draws": _Part(EmulatorDraw, "weights offset", "rest"),
     "emulator_family": _Part(EmulatorFamily, "surface directions"),
-    "calibration": _Part(_unbound_fit, "field space estimate discrepancy noise smoother notes"),
+    "calibration": _Part(
+        _unbound_fit, "field space estimate discrepancy noise smoother notes", "spent"
+    ),
+    "spent": _Part(Spent, "calls search surrogate"),
+    "budgeted_search": _Part(Search, "budget made ended at_best sufficed noise fails_nearby"),
+    "surrogate": _Part(Surrogate, "budget made patches error fails_nearby"),
+    "patches": _Part(Patches, "members frames scalings noise"),
     "field": _Part(
         Field, "x y weights sigma order layout outputs shape", "measured dependence special"
     ),

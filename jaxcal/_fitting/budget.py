@@ -1,0 +1,165 @@
+"""Step 2 of the method for a costly simulator: theta from few calls."""
+
+import time
+
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from .._checks import SlowWarning, warn
+from .._data.coordinates import Coordinates
+from .._data.field import Field
+from .._data.parameters import Space
+from .._optimize.descent import Archive, Descent
+from .._optimize.frugal import frugal_search
+from .._optimize.starts import spread
+from .._runtime.arrays import Values, epsilon, float_type, in_trace
+from .._runtime.traces import checksum
+from .._simulators.interface import Model, Seen, Witness
+from .estimate import Estimate, Minima
+from .spent import CHECK_CALLS, Search, Spent, joined
+
+_HOPELESS = 24  # calls that all fail
+_LONG = 180  # seconds
+_ENOUGH_SEARCHES = 6
+
+
+class Misfit:
+    """Weighted residuals, scaled as `Field.target` scales them."""
+
+    def __init__(self, field: Field) -> None:
+        self.y, self.weights = np.asarray(field.y, float).ravel(), np.asarray(field.weights).ravel()
+        self.scale = np.abs(self.y).max() or 1.0
+        self.root_weights = np.sqrt(self.weights) / self.scale
+        weighted = self.root_weights * (self.y - np.median(self.y))
+        self.floor = 1e-6 * np.sqrt(np.mean(weighted**2)) + 300 * epsilon()
+
+    def __call__(self, outputs: Float[Values, "k n q"]) -> Float[np.ndarray, "k nq"]:
+        with np.errstate(all="ignore"):
+            return self.root_weights * (np.reshape(outputs, (-1, len(self.y))) - self.y)
+
+    def loss(self, outputs: Float[Values, "*batch n q"]) -> Float[np.ndarray, " k"]:
+        with np.errstate(all="ignore"):
+            return np.mean(self(outputs) ** 2, axis=1) * self.scale**2
+
+
+def notice_if_slow(model: Model, space: Space, calls: int, step: str) -> None:
+    """Time Python code before making about this many calls of it."""
+    if not model.calls_python or in_trace(model, space):
+        return
+    units, seconds = Coordinates(space), 0.0
+    # The first call may include starting up.
+    for share in (0.49, 0.51) if step == "calibrate" else (0.48, 0.52):
+        theta = units.theta(units.spread(np.full((1, len(units.free)), share)))
+        start = time.perf_counter()
+        model.watch(lambda theta=theta: model.call_each(theta))
+        if (seconds := time.perf_counter() - start) * calls < _LONG:
+            return
+    minutes = seconds * calls / 60
+    total = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+    each = 50 if step == "calibrate" else 25
+    warn(
+        f"One call of the simulator takes {seconds:.2g} s, and {step} will make about {calls:,}: "
+        f"{total} of calls in all. Give it budget={each * len(units.free)}, which is usually "
+        "enough, and give the simulator workers= and journal=.",
+        SlowWarning,
+    )
+
+
+def _samples(units: Coordinates, space: Space, starts: int, key: Values) -> np.ndarray:
+    count = 1 if starts == 1 and space.has_init else 4 * starts + 32
+    samples = units.spread(spread(count, len(units.free), np.asarray(key)).astype(float))
+    if space.has_init:
+        middle = units.spread(np.full((1, len(units.free)), 0.5))[0]
+        samples[0] = np.where(np.isnan(units.init), middle, units.init)
+    return samples
+
+
+def _earlier(model: Model, space: Space, field: Field, starts: int, key: Values) -> Witness:
+    """Calls in the journal from other work, if they lie within the bounds."""
+    problem = [field.y, field.weights, space.lower, space.upper, space.init, key]
+    found = model.earlier_calls(checksum(f"{starts} {space.scales}", problem))
+    if found is None:
+        return Witness(np.zeros((0, len(space.scales))), np.zeros((0, *field.shape)))
+    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
+    inside = np.all((lower <= found.theta) & (found.theta <= upper), axis=1)
+    return Witness(found.theta[inside], found.outputs[inside])
+
+
+class _HopelessError(Exception):
+    pass
+
+
+def estimate_within(
+    model: Model,
+    space: Space,
+    field: Field,
+    starts: int,
+    budget: int,
+    key: UInt32[Values, "2"],
+    seen: Seen | None,
+) -> tuple[Estimate | None, Witness, Spent | None]:
+    """If no call works there is no estimate, and the witness is of one that failed."""
+    units, misfit = Coordinates(space), Misfit(field)
+    log = [earlier := _earlier(model, space, field, starts, key)]
+    samples = _samples(units, space, starts, key)
+    resolution = max(16 * epsilon(), 1e-12) * max(np.abs(samples).max(), 1)
+    empty = samples[:0], misfit(earlier.outputs[:0]), np.zeros(0)
+    archive = Archive(units.lower, units.upper, *empty, misfit.floor, resolution)
+    archive.add(units.of(earlier.theta), misfit(earlier.outputs))
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        if len(archive.values) >= _HOPELESS and not np.isfinite(archive.values).any():
+            raise _HopelessError
+        log.append(Witness(theta := units.theta(points), model.call_each(theta, seen)))
+        return misfit(log[-1].outputs)
+
+    # Seeing that a journal is this simulator's own may have taken calls too.
+    allowed = budget - CHECK_CALLS * bool(len(earlier.theta))
+    try:
+        outcome = frugal_search(evaluate, archive, samples, starts, allowed)
+    except _HopelessError:
+        outcome = None
+    calls = joined(*log)
+    if outcome is None or not np.isfinite(outcome.minima[0].value):
+        return None, Witness(calls.theta[:1], calls.outputs[:1]), None
+    best, *others = outcome.minima
+    is_explored = outcome.ended >= starts or (
+        outcome.ended >= _ENOUGH_SEARCHES and outcome.at_best > 1
+    )
+    variance, failed = archive.variance(best.best), archive.points[np.isinf(archive.values)]
+    counts = budget, len(calls.theta) - len(earlier.theta), outcome.ended, outcome.at_best
+    changes = np.sum(((failed - best.point) @ best.slopes) ** 2, axis=1)
+    search = Search(
+        *(np.array(count, np.int32) for count in counts),
+        sufficed=np.array(best.converged and is_explored),
+        noise=np.array(best.noise / (len(misfit.y) * variance) ** 0.5, float_type()),
+        fails_nearby=np.array(np.any(changes < 2 * variance)),
+    )
+    minima = [best, *(other for other in others if other.converged)]
+    witness = Witness(calls.theta[[best.best]], calls.outputs[[best.best]])
+    outputs = np.concatenate([part.outputs for part in log]).reshape(len(calls.theta), -1)
+    return _estimate(minima, outputs, witness, field, units), witness, Spent(calls, search)
+
+
+def _estimate(
+    minima: list[Descent], outputs: np.ndarray, witness: Witness, field: Field, units: Coordinates
+) -> Estimate:
+    best, misfit, dtype = minima[0], Misfit(field), float_type()
+    archive, ends = best.archive, [minimum.best for minimum in minima[:12]]
+    # A fixed number of ends spares later programs from compiling for each.
+    losses = np.append(2 * archive.values[ends] / field.y.size, [np.inf] * (12 - len(ends)))
+    ends += ends[:1] * (12 - len(ends))
+    gaps = np.mean((archive.residuals[ends] - archive.residuals[best.best]) ** 2, axis=1)
+    slopes = best.slopes_of(outputs) / units.stretch[:, None]
+    residual = (misfit.y - outputs[best.best]).reshape(field.y.shape) * np.asarray(field.mask)
+    return Estimate(
+        theta=witness.theta[0],
+        converged=np.array(best.converged),
+        loss=np.array(losses[0] * misfit.scale**2, dtype),
+        residual=residual.astype(dtype),
+        jacobian=slopes.reshape(-1, *field.y.shape).T.astype(dtype),
+        scale=np.array(misfit.scale, dtype),
+        minima=Minima(
+            *(a.astype(dtype) for a in (archive.points[ends] * units.stretch, losses, gaps))
+        ),
+    )
