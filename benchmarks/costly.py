@@ -137,10 +137,10 @@ def _emulated(problem: Problem, x: np.ndarray, y: np.ndarray, runs: list[Any]) -
     return jaxcal.calibrate(emulator, x, y, problem.bounds)
 
 
-def runs(count: int = 50) -> None:
+def runs(count: int = 100) -> None:
     """Half the runs are spread, and two batches are chosen."""
     _row("Problem", "Runs", "Error: chosen, spread, twice spread", "Wrong basin", "Coverage")
-    cases = {"two_basins": (two_basins, 40), "ring": (ring, 80), "fin": (fin, 40)}
+    cases = {"two_basins": (two_basins, 40), "uptake": (uptake, 80), "fin": (fin, 40)}
     for name, (problem, total) in cases.items():
         ranges, errors, held = [(0, problem.length)] * problem.inputs, [], []
         for seed in range(count):

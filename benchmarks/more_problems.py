@@ -112,7 +112,7 @@ peak_on_slope = _with_ripple(
 )
 # The sign of the first parameter shows only in a small term.
 two_basins = _with_ripple(
-    lambda x, t, xp: xp.sin(3 * t[0] ** 2 * x + 1) * xp.exp(-t[1] * x) + 0.25 * t[0] * x * (1 - x),
+    lambda x, t, xp: xp.cos(2 * t[0] * x) * xp.exp(-t[1] * x) + 0.1 * t[0] * xp.sin(6 * x),
     (0.9, 0.8),
     ((-1.4, 1.4), (0, 3)),
     noise_sd=0.02,

@@ -25,7 +25,7 @@ _SMOOTHINGS, _MOST_ZOOMS = 40, 6
 _PLAUSIBLE = 7  # in log posterior below the best: the grid closes in on these
 _FINE = np.array([0.04, 0.03])  # a spacing that is not worth refining
 _NO_WHITE = 0.8  # the prior probability that a series has no independent part
-_UNDERSMOOTHING = 0.03  # the quantile of λ's posterior that replicates use
+_UNDERSMOOTHING = 0.05  # the quantile of λ's posterior that replicates use
 _SLOW = 40  # a memory of more gaps than this becomes less likely beforehand
 
 

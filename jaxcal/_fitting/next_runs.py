@@ -52,6 +52,11 @@ def _summed(
     return jax.lax.map(one, (blocks, weights))
 
 
+def _reflected(points: np.ndarray, units: Coordinates) -> np.ndarray:
+    """Into the box. Clipping would pile runs on its faces, where they say least."""
+    return (2 * points.clip(units.lower, units.upper) - points).clip(units.lower, units.upper)
+
+
 class _Process:
     """One component's posterior, given the runs."""
 
@@ -175,9 +180,9 @@ class _Planner:
         ends = (self.best + np.vstack([steps, -steps])).clip(units.lower, units.upper)
         pulls = np.sqrt(self.variances(self.rivals(ends))).reshape(2, size).max(axis=0)
         moves = pulls / 0.02 / values.clip(1e-14 * values[-1])
-        reach = np.minimum(np.hypot(np.linalg.norm(axes, axis=1), _DOUBT * moves), 0.2)
+        reach = np.minimum(np.hypot(np.linalg.norm(axes, axis=1), moves), 0.2)
         draws = self.generator.standard_normal((_NEAR, size)) * reach @ vectors.T
-        return (self.best + draws).clip(units.lower, units.upper)
+        return _reflected(self.best + draws, units)
 
     def far(self) -> np.ndarray:
         """The other minima, points across the box, and those of many that fit best."""
@@ -202,7 +207,7 @@ def choose_runs(fit: Fit, count: int, key: UInt32[Values, "2"]) -> Float[np.ndar
         * (np.arange(size) >= len(rivals.gaps))[:, None]
     )
     sites = planner.sites[generator.integers(len(planner.sites), size=size)]
-    candidates = planner.inputs(sites, (points + nudges).clip(units.lower, units.upper))
+    candidates = planner.inputs(sites, _reflected(points + nudges, units))
     processes, unit = planner.processes, planner.processes[0].unit(candidates)
     scales = np.array([process.variance for process in processes])
     pairs = zip(processes, rivals.weights, strict=True)
@@ -219,10 +224,11 @@ def choose_runs(fit: Fit, count: int, key: UInt32[Values, "2"]) -> Float[np.ndar
         variance = scales @ own.clip(0)
         gains = np.einsum("k,ksc,kc->sc", scales, cross**2, 1 / (left.clip(0) + nuggets))
         sd = np.sqrt(_DOUBT**2 * variance + rivals.noise + 1e-300)
-        chances = scipy.special.ndtr(-rivals.gaps / sd) * is_far
+        plausible = scipy.special.ndtr(-rivals.gaps / sd)
+        chances = plausible * is_far
         # At most half the runs explore, and none once no distant value has a real chance.
         explores = explored < min(2 * chances.max(), 0.5) * (len(chosen) + 1) - 0.1
-        shares = chances * variance / sd**2 if explores else is_near
+        shares = chances * variance / sd**2 if explores else is_near * (plausible + 1e-3)
         scores = shares / (variance + 1e-300) @ gains
         scores[chosen] = -1
         chosen.append(pick := int(scores.argmax()))
