@@ -4,6 +4,7 @@ Prints the Markdown tables of docs/coverage.md, one row as each case finishes.
 """
 
 import argparse
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -46,8 +47,13 @@ def row(case: Case, *cells: tuple[Any, str]) -> str:
     return f"| {case.name} | {' | '.join(texts)} |"
 
 
+@functools.cache
+def _default(case: Case, count: int) -> dict[str, Any]:
+    return coverage(case, count, 384 if case.emulator else 512)
+
+
 def interval_row(case: Case, count: int) -> str:
-    ours = coverage(case, count, 384 if case.emulator else 768)
+    ours = _default(case, count)
     return row(
         case,
         (ours["theta"], ".3f"),
@@ -59,7 +65,7 @@ def interval_row(case: Case, count: int) -> str:
 
 
 def band_row(case: Case, count: int) -> str:
-    ours = coverage(case, count, 384)
+    ours = _default(case, count)
     parts = ((share, ".3f") for share in ours["bands"])
     return row(case, *parts, (ours["simultaneous"], ".2f"))
 
@@ -84,10 +90,9 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     chosen = [c for c in CASES if not options.names or any(n in c.name for n in options.names)]
-    known = [case for case in chosen if not case.emulator]
     tables = {
         "intervals": (INTERVALS, interval_row, chosen),
-        "bands": (BANDS, band_row, known),
+        "bands": (BANDS, band_row, chosen),
         "paper": (PAPER, paper_row, chosen),
     }
     for header, measure, cases in (tables[name] for name in options.table or tables):

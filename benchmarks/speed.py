@@ -25,7 +25,7 @@ from . import baselines
 from .measure import DATA, machine, peak_gib, seconds
 from .more_problems import reaction
 
-COLD_PAIRS = 7
+COLD_PAIRS = 3
 
 
 def known(problem: problems.Problem) -> jaxcal.Calibration:
@@ -124,6 +124,24 @@ def r_time(fit: jaxcal.Calibration, data: Path) -> float | None:
     return each
 
 
+def numba_peers(replicates: int) -> Iterator[str]:
+    """Turns are taken, as the two are close enough for a slow spell to matter."""
+    from . import compiled_loop
+
+    for name in ("wave", "tuo_wu"):
+        problem = getattr(problems, name)
+        fit, loop = known(problem), loop_for(problem, getattr(baselines, name))
+        loop.fit()
+        x = loop.x if name == "wave" else np.column_stack([loop.x, problem.reality(loop.x)])
+        theirs = compiled_loop.compiled_bootstrap(loop, getattr(compiled_loop, name), x)
+        paper = jaxcal.bootstrap(fit, replicates, adjusted=False).theta
+        np.testing.assert_allclose(theirs(replicates).std(axis=0), paper.std(axis=0), rtol=0.1)
+        runs = (theirs, lambda count, fit=fit: jaxcal.bootstrap(fit, count, progress=False))
+        pairs = [[seconds(lambda run=run: run(10 * replicates)) for run in runs] for _ in range(5)]
+        peer, ours = np.median(pairs, axis=0) * 1e5 / replicates
+        yield f"Numba on {name}: {peer:.1f} µs against jaxcal's {ours:.1f} µs, ratio {peer / ours:.2f}"
+
+
 def wave_peers(fit: jaxcal.Calibration, ours: float, replicates: int) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder) / "wave.csv"
@@ -166,9 +184,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--replicates", type=int, default=10_000)
+    parser.add_argument("--table-only", action="store_true", help="leave out the other peers")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     warnings.filterwarnings("ignore", module="sklearn")
+    warnings.simplefilter("ignore", jaxcal.CalibrationWarning)
     count, times = options.replicates, {}
     print(f"{machine()}; B = {count:,}; loops timed on 200 replicates; times per replicate")
     print(
@@ -199,6 +219,9 @@ def main() -> None:
             theirs = seconds(lambda loop=loop: loop.bootstrap(200)) / 200
             cells += [f"{theirs * 1e6:,.0f} µs", f"{theirs / ours:.0f}"]
         print(f"| {' | '.join(cells)} | {peak_gib():.1f} GiB |", flush=True)
+    if options.table_only:
+        return
+    print(*numba_peers(count), sep="\n")
     print("On wave:", *wave_peers(known(problems.wave), times["wave"], count), sep="\n")
 
 

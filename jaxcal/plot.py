@@ -22,8 +22,8 @@ from ._api.front import record_of
 from ._checks import quoted
 from ._data.slices import grid_for, richest_input, slices
 from ._findings.orders import strongest_correlations
-from ._fitting.budget import Misfit
 from ._fitting.fit import Fit
+from ._fitting.misfit import Misfit
 from ._fitting.profile import loss_profile
 from ._fitting.validation import observed
 from ._resampling.resampled import theta_limits

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -173,3 +174,21 @@ def test_plots_draw_the_results_on_given_axes():
     shapes = np.exp(-np.outer(sizes, X))
     best = (shapes @ Y / np.sum(shapes**2, axis=1))[:, None] * shapes
     np.testing.assert_allclose(losses, np.mean((Y - best) ** 2, axis=1), rtol=1e-8)
+
+
+def test_a_second_command_traces_nothing(tmp_path):
+    script = (
+        "import sys, jax; from jaxcal._cli import main\n"
+        "def note(event, _, fun_name='', **__):\n"
+        "    if 'jaxpr_trace' in event and fun_name in ('_search', '_batch', 'build_basis'):\n"
+        "        print(fun_name, file=sys.stderr)\n"
+        "jax.monitoring.register_event_duration_secs_listener(note); main()"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-c", script, *TABLES, "--json", "--discrepancy", "none"]
+    first, second = (
+        subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
+    )
+    assert b"_search" in first.stderr and second.stderr == b""
+    assert json.loads(first.stdout) == json.loads(second.stdout)

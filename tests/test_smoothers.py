@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +6,9 @@ from scipy.interpolate import make_smoothing_spline
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxcal
+from jaxcal._smoothers import tuning
+from jaxcal._smoothers.gaussian_process import ProductKernel
+from jaxcal._smoothers.kernel import Choice
 
 from .common import SMOOTHERS, name_of
 from .references import surfaces
@@ -81,3 +85,17 @@ def test_factor_interaction_at_reduced_rank(model):
     emulator = jaxcal.emulate({"kind": kind}, t, y, model=model)
     assert np.std(emulator({"kind": kind}, t) - truth) < 0.03
     assert np.std(emulator.cross_validate().standardised_errors) == pytest.approx(1, abs=0.1)
+
+
+def test_the_quick_likelihood_of_many_runs_is_the_differentiated_one():
+    choice = Choice(ProductKernel((0, 0, 0), True, "matern52", None), 40, "reml", False)
+    x = np.random.default_rng(0).random((2, 20, 3))
+    y, point = np.sin(3 * x).prod(axis=-1), np.array([0.1, -0.3, 0.4, -5])
+
+    @jax.jit
+    def both(point):
+        blocks = tuning._prepare(choice.kernel, x, y, np.ones_like(y))
+        slow = jax.value_and_grad(lambda p: tuning._deviance(choice, p, blocks)[0])(point)
+        return tuning._with_information(choice, point, blocks)[:2], slow
+
+    np.testing.assert_allclose(*map(np.hstack, both(point)), rtol=1e-7)

@@ -169,7 +169,7 @@ def calibrate(
     field = read_field(x, y, weights, sigma, time, groups, nan_policy)
     space, words = read_space(bounds, init), key_data(key)
     starts = _check_search(field, space, starts, optimizer)
-    source, model = source.bind(field, space, field.special.with_days(x))
+    source, model = source.bind(field, space, field.special.with_days(x), optimizer is not None)
     stock = None if optimizer is None else Stock(optimizer)
     if progress is not None:
         check_flag("progress", progress)

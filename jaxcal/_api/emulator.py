@@ -19,7 +19,6 @@ from .._findings.text import Summary
 from .._fitting.emulator import emulate_at, fit_emulator
 from .._fitting.validation import CrossValidation, cross_validate
 from .._runtime.arrays import in_trace, is_traced, key_data
-from .._runtime.progress import showing
 from .._simulators.emulated import Emulation
 from .._simulators.program import EMULATOR_SCOPE
 from .._smoothers.options import GaussianProcess, Smoother, check_smoother
@@ -131,10 +130,8 @@ def emulate(
         is_by_row = getattr(model, "length_scale", None) or components is not None
         found = None if is_by_row else from_long(rows)
         found = found or (usable_runs(rows)[0], None)
-    with showing(False if in_trace(found) else None, "emulate", None):
-        emulation = fit_emulator(*found, model, components, key_data(key))
-        if not is_traced(emulation):
-            jax.block_until_ready(emulation)
+    progress = False if in_trace(found) else None
+    emulation = fit_emulator(*found, model, components, key_data(key), progress)
     for doubt in [] if is_traced(emulation) else emulator_doubts(emulation):
         warn(doubt)
     return Emulator(emulation)

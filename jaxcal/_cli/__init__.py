@@ -135,6 +135,8 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--output", metavar="FILE.csv", help="(default: standard output)")
     _add_shared(predict)
     _add_suggest(commands)
+    for command in commands.choices.values():
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     return parser
 
 
@@ -170,7 +172,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             jax.config.update("jax_enable_x64", True)
             warnings.showwarning = keep
             warnings.simplefilter("always", CalibrationWarning)
-            stated = getattr(commands, options.command)(options, arguments)
+            with commands.cache(options):
+                stated = getattr(commands, options.command)(options, arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jaxcal: interrupted", file=sys.stderr)

@@ -10,7 +10,9 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
+import platformdirs
 
 from .. import problems
 from .._api import (
@@ -30,11 +32,25 @@ from .._findings.text import Summary
 from .._fitting.predict import PARTS
 from .._fitting.spent import CHECK_CALLS
 from .._resampling.surrogate import least_budget
+from .._runtime.compile import shelving
+from .._runtime.shelf import Shelf
 from .._storage.replacing import check_writable, replacing
 from .fitting import fit_tables, measurements
 from .roles import Roles
 from .simulators import files_read, named_simulator, traced_or_not
 from .tables import Table
+
+
+def cache(options: argparse.Namespace) -> contextlib.AbstractContextManager[None]:
+    """Emulators' programs are kept in the user's cache folder from one command to the next."""
+    named = (getattr(options, flag, None) for flag in ("simulator", "program"))
+    is_off = options.no_cache or not jax.config.values["jax_enable_compilation_cache"]
+    # A folder in JAX's own settings is the user's choice of cache.
+    is_off |= bool(jax.config.values["jax_compilation_cache_dir"])
+    if not (is_off or options.command == "demo" or any(named)):
+        with contextlib.suppress(OSError):  # without it a command is only slower
+            return shelving(Shelf(platformdirs.user_cache_path("jaxcal")))
+    return contextlib.nullcontext()
 
 
 def demo(options: argparse.Namespace, arguments: Sequence[str]) -> Sequence[str]:

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import UInt32
 
 from .._checks import SlowWarning, warn
 from .._data.coordinates import Coordinates
@@ -16,30 +16,12 @@ from .._runtime.arrays import Values, epsilon, float_type, in_trace
 from .._runtime.traces import checksum
 from .._simulators.interface import Model, Seen, Witness
 from .estimate import Estimate, Minima
+from .misfit import Misfit
 from .spent import CHECK_CALLS, Search, Spent, joined
 
 _HOPELESS = 24  # calls that all fail
 _LONG = 180  # seconds
 _ENOUGH_SEARCHES = 6
-
-
-class Misfit:
-    """Weighted residuals, scaled as `Field.target` scales them."""
-
-    def __init__(self, field: Field) -> None:
-        self.y, self.weights = np.asarray(field.y, float).ravel(), np.asarray(field.weights).ravel()
-        self.scale = np.abs(self.y).max() or 1.0
-        self.root_weights = np.sqrt(self.weights) / self.scale
-        weighted = self.root_weights * (self.y - np.median(self.y))
-        self.floor = 1e-6 * np.sqrt(np.mean(weighted**2)) + 300 * epsilon()
-
-    def __call__(self, outputs: Float[Values, "k n q"]) -> Float[np.ndarray, "k nq"]:
-        with np.errstate(all="ignore"):
-            return self.root_weights * (np.reshape(outputs, (-1, len(self.y))) - self.y)
-
-    def loss(self, outputs: Float[Values, "*batch n q"]) -> Float[np.ndarray, " k"]:
-        with np.errstate(all="ignore"):
-            return np.mean(self(outputs) ** 2, axis=1) * self.scale**2
 
 
 def notice_if_slow(model: Model, space: Space, calls: int, step: str) -> None:

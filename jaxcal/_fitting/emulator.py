@@ -1,6 +1,8 @@
 """Step 1 of the method: a fast stand-in for the simulator, fitted to its runs alone."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,11 @@ from jaxtyping import Array, Float, UInt32
 from .._checks import warn
 from .._data.curves import Curves
 from .._data.runs import Runs
-from .._runtime.arrays import Values, epsilon, float_type, frozen
+from .._runtime.arrays import Values, device_of, epsilon, float_type, frozen, in_trace, is_traced
 from .._runtime.compile import compile_ahead, compiled
 from .._runtime.precision import can_widen, has_digits, rounded, split_digits, widened
+from .._runtime.progress import Progress, showing
+from .._runtime.threads import cpu_cores, share_out
 from .._simulators.emulated import Emulation, HeldOut, Reduction, mixed
 from .._smoothers.fit import Smoothed, check_size, smooth
 from .._smoothers.options import Smoother, choose_form
@@ -22,6 +26,7 @@ from .._smoothers.tuning import build_basis
 from .components import count_components, reduce_outputs
 from .validation import hold_out, left_out_together, new_run_share
 
+_MANY_RUNS = 200
 _ROUNDING_SHARE = 0.03  # of an emulator's error: the most that float32 may add to it
 
 
@@ -58,12 +63,30 @@ def _survives_rounding(smoothed: Smoothed) -> bool:
     return bool(np.all(rounding <= _ROUNDING_SHARE * error))
 
 
+def _one_by_one(fit: Callable[[Sample], _Fitted], sample: Sample, bar: Progress) -> _Fitted:
+    parts: list[Any] = [None] * sample.y.shape[1]
+
+    def work(k: int) -> None:
+        parts[k] = jax.device_get(
+            fit(sample._replace(y=sample.y[:, [k]], sigma=sample.sigma[:, [k]]))
+        )
+        bar.advance()
+
+    share_out(
+        work, list(range(len(parts))), cpu_cores() if device_of(sample).platform == "cpu" else 1
+    )
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    basis = dataclasses.replace(parts[0].surface.basis, hyper=joined.surface.basis.hyper)
+    return jax.device_put(joined._replace(surface=Surface(basis, joined.surface.coefficients)))
+
+
 def fit_emulator(
     runs: Runs,
     curves: Curves | None,
     model: Smoother,
     components: int | None,
     key: UInt32[Values, "2"],
+    progress: bool | None = False,
 ) -> Emulation:
     rows = len(runs.y)
     levels = runs.layout.level_counts + runs.theta_layout.level_counts
@@ -82,7 +105,9 @@ def fit_emulator(
     def fit(sample: Sample, key: Values) -> _Fitted:
         basis = build_basis(choice, sample, key)
         spectra = decompose(*frozen((basis, sample.inputs, sample.sigma)))
-        smoothed = smooth(basis, spectra, sample, np.zeros((count, rows, 0), float_type()))
+        smoothed = smooth(
+            basis, spectra, sample, np.zeros((sample.y.shape[1], rows, 0), float_type())
+        )
         held_out = None if blocks is None else hold_out(spectra, smoothed, blocks)
         share = None if curves is None else new_run_share(basis, spectra, smoothed, held_out)
         return _Fitted(Surface(basis, smoothed.coefficients), smoothed, held_out, share)
@@ -91,13 +116,25 @@ def fit_emulator(
         fitted = fit(sample, key)
         return fitted._replace(surface=split_digits(fitted.surface))
 
-    def steps() -> tuple[Reduction, _Fitted]:
-        reduction = reduce_outputs(runs.y, components, points)
-        data = sample_of(runs, reduction), key
-        return reduction, widened(in_float64, *data) if can_widen(data) else fit(*data)
+    def fit_all(*data: Any) -> _Fitted:
+        return widened(in_float64, *data) if can_widen(data) else fit(*data)
 
-    compile_ahead(steps, (runs, key))
-    reduction, (surface, smoothed, held_out, share) = steps()
+    # With many runs each component is long work, so they are shared among the cores.
+    is_shared = rows > _MANY_RUNS and count > 1 and not in_trace(runs, key)
+
+    def rehearse() -> None:
+        sample = sample_of(runs, reduce_outputs(runs.y, components, points))
+        one = np.ones((rows, 1), float_type())
+        fit_all(sample._replace(y=one, sigma=one) if is_shared else sample, key)
+
+    with showing(progress, "emulate", "components", count) as bar:
+        compile_ahead(rehearse, (runs, key))
+        sample = sample_of(runs, reduction := reduce_outputs(runs.y, components, points))
+        if is_shared:
+            fitted = _one_by_one(lambda one: fit_all(one, key), jax.device_get(sample), bar)
+        elif not is_traced(fitted := fit_all(sample, key)):
+            jax.block_until_ready(fitted)
+    surface, smoothed, held_out, share = fitted
     if has_digits(surface) and _survives_rounding(smoothed):
         surface = rounded(surface)
     return Emulation(

@@ -47,6 +47,10 @@ def default_starts(space: Space) -> int:
     return 1 if space.flags("open").all() else min(12 + 8 * len(space.free), 200)
 
 
+def screened_count(space: Space, starts: int) -> int:
+    return 1 if starts == 1 and space.has_init else max(_CANDIDATES_PER_START * starts, 64)
+
+
 def candidates(space: Space, count: int, key: UInt32[Values, "2"]) -> Float[Array, "c free"]:
     """Points that fill the box, led by `init`. Where it is open, they scatter around `init`."""
     box, init = space.box(), space.point(space.init)
@@ -81,7 +85,7 @@ def _search(
     """The starts and their ends."""
     curve, target = problem(model, space, field, exact=True)
     cost = model.lane_cost(field.y.size, len(space.free))
-    tried = 1 if count == 1 and space.has_init else max(_CANDIDATES_PER_START * count, 64)
+    tried = screened_count(space, count)
     starts = pick_starts(curve, target, candidates(space, tried, key), count, cost)
     ends = search(curve, target, starts, optimizer, cost)
     if count > _MOST_MINIMA:
@@ -103,7 +107,7 @@ _undefined_if.defjvps(
 
 
 @compiled
-def _conclude(
+def conclude(
     model: Model,
     space: Space,
     field: Field,
@@ -162,10 +166,10 @@ def estimate(
     held = frozen((model, space, field))
     starts, ends = _search(*held, count, optimizer, key)
     if model.uncertainty is not None:  # an emulator is smooth by construction
-        return _conclude(model, space, field, ends, None, False)
+        return conclude(model, space, field, ends, None, False)
     roughness, probe = examine(*held, ends)
     if rehearsal:
-        return _conclude(model, space, field, ends, roughness, False)
+        return conclude(model, space, field, ends, roughness, False)
     # A user's optimiser that merely stops short is reported, not replaced.
     flags = [known(a) for a in (roughness.misleading, roughness.beaten)]
     if flags[0] is None or flags[1] is None:
@@ -178,7 +182,7 @@ def estimate(
         ends, roughness = search_again(*held, starts, ends, roughness, probe, wanted)
     if rough and is_traced(model, space, field) and _is_only_undefined(roughness, field):
         model, rough = model.differenced(), False
-    return _conclude(model, space, field, ends, roughness, rough)
+    return conclude(model, space, field, ends, roughness, rough)
 
 
 def _is_only_undefined(roughness: Roughness, field: Field) -> bool:

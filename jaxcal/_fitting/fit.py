@@ -24,9 +24,11 @@ from .._smoothers.options import Smoother, SplineANOVA, choose_form
 from .._smoothers.spectrum import decompose
 from .._smoothers.surface import Sample, Surface
 from .._smoothers.tuning import build_basis
-from .budget import Misfit, estimate_within, notice_if_slow
+from .adaptive import estimate_in_lanes, rehearse
+from .budget import estimate_within, notice_if_slow
 from .correlation import explain
 from .estimate import Estimate, estimate
+from .misfit import Misfit
 from .noise import Noise, estimate_noise
 from .spent import Spent
 
@@ -102,7 +104,13 @@ def fit_model(
         misfit = Misfit(field)
         seen = lambda outputs: progress.advance(1, misfit.loss(outputs)[0])  # noqa: E731
 
-    if budget is None:
+    in_python = budget is not None or model.is_adaptive
+    if budget is None and model.is_adaptive:
+        compile_ahead(lambda: rehearse(model, space, plain), inputs)
+        (found, witness), calls = model.watch(
+            lambda: estimate_in_lanes(model, space, plain, starts, key, progress)
+        )
+    elif budget is None:
         notice_if_slow(model, space, _STEPS * starts * (2 * len(space.free) + 1), "calibrate")
         search = functools.partial(estimate, model, space, plain, starts, optimizer, key)
         compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
@@ -118,7 +126,7 @@ def fit_model(
     if seen is not None:
         progress.advance(0, float(found.loss))
     notes += [calls.describe_failures()] * bool(calls.failed)
-    if spent is not None:
+    if in_python:
         found = jax.device_put(found)
         compile_ahead(lambda: _explain(found, field, choice, key), inputs)
     surface, noise = _explain(found, field, choice, key)

@@ -80,6 +80,16 @@ def examine(model: Model, space: Space, field: Field, ends: Minimum) -> tuple[Ro
     return _judge(target, seen, value, jnp.zeros_like(target.y))
 
 
+@compiled
+def examine_at(
+    model: Model, space: Space, field: Field, point: Values, outputs: Values, slopes: Values
+) -> tuple[Roughness, Array]:
+    """Where the outputs and their differences are already known."""
+    curve, target = problem(model, space, field, exact=False)
+    seen = survey(curve, target, point, outputs, slopes)
+    return _judge(target, seen, objective(outputs, target), jnp.zeros_like(target.y))
+
+
 class _Round(NamedTuple):
     ends: Minimum
     roughness: Roughness

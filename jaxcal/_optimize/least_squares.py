@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import epsilon, finite_or_zero, map_rows
 from .driver import Box, Local, Minimum, minimise
 from .levenberg_marquardt import levenberg_marquardt
 from .stock import Stock, boxed
+
+_MOST_IN_ONE_SUM = 256  # a longer running sum would round more than a matrix product does
 
 
 class Curve(NamedTuple):
@@ -50,9 +53,26 @@ def _gram(slopes: Float[Array, "d n"], residual: Float[Array, " n"]) -> Float[Ar
     if len(slopes) > 6:
         rows = jnp.concatenate([slopes, residual[None]])
         return rows @ rows.T
-    # With a few slopes side by side, XLA computes what they share, such as a sine, only once.
-    columns = jnp.column_stack([slopes.T, residual])
-    return columns.T @ columns
+    if len(residual) > _MOST_IN_ONE_SUM:
+        # With a few slopes side by side, XLA computes what they share, such as a sine, only once.
+        columns = jnp.column_stack([slopes.T, residual])
+        return columns.T @ columns
+    # One pass for all the sums stores no slope, and is twice as fast as a tiny matrix product.
+    rows, (upper, lower) = [*slopes, residual], np.triu_indices(len(slopes) + 1)
+    products = [rows[i] * rows[j] for i, j in zip(upper, lower, strict=True)]
+    zeros = [np.zeros((), residual.dtype)] * len(products)
+    sums = jax.lax.reduce(products, zeros, lambda a, b: [*map(jnp.add, a, b)], (0,))
+    places = np.zeros((len(rows), len(rows)), int)
+    places[upper, lower] = places[lower, upper] = np.arange(len(products))
+    return jnp.stack([sums[place] for place in places.ravel()]).reshape(places.shape)
+
+
+def local_at(values: Float[Array, " n"], slopes: Float[Array, "d n"], target: Target) -> Local:
+    residual, typical = target.root_weights * (values - target.y), target.typical
+    gram = _gram(finite_or_zero(slopes) * target.root_weights, residual)
+    value = jnp.where(jnp.isfinite(jnp.sum(gram)), gram[-1, -1] / 2, jnp.inf)
+    rounding = 4 * epsilon() * (value + typical * (jnp.sqrt(value) + epsilon() * typical))
+    return Local(value, gram[-1, :-1], gram[:-1, :-1], finite_or_zero(rounding))
 
 
 def refine(
@@ -74,18 +94,12 @@ def refine(
     def evaluate(point: Array) -> Local:
         point = off_bounds(point, curve.box)
         values, jacobian = curve.linearise(point)
-        residual = target.root_weights * (values - target.y)
-        gram = _gram(finite_or_zero(jacobian) * target.root_weights, residual)
-        value, gradient = gram[-1, -1] / 2, gram[-1, :-1]
+        local = local_at(values, jacobian, target._replace(typical=typical))
         if curve.pull is not None:
-            exact = curve.pull(point, target.root_weights * residual)
-            gradient = jnp.where(jnp.isfinite(exact), exact, gradient)
-        value = jnp.where(jnp.isfinite(jnp.sum(gram)), value, jnp.inf)
-        rounding = 4 * epsilon() * (value + typical * (jnp.sqrt(value) + epsilon() * typical))
-        rounding = finite_or_zero(rounding)
+            exact = curve.pull(point, target.root_weights**2 * (values - target.y))
+            local = local._replace(gradient=jnp.where(jnp.isfinite(exact), exact, local.gradient))
         # The error of a change that gradients give shrinks with the step, and the last are short.
-        finer = None if curve.terms is None else rounding / 1000
-        return Local(value, gradient, gram[:-1, :-1], rounding, finer)
+        return local._replace(slope_rounding=None if curve.terms is None else local.rounding / 1000)
 
     if optimizer is None:
         return minimise(levenberg_marquardt(radius), evaluate, start, curve.box, effort, tolerance)

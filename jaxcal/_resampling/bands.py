@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .._checks import check_flag, warn
 from .._fitting.predict import Query, evaluate, main_effect
-from .._runtime.arrays import Values, is_traced
-from .._runtime.batches import default_batch_size, run_batches
+from .._runtime.arrays import Values, device_of, is_traced
+from .._runtime.batches import run_batches
+from .._runtime.sizing import default_batch_size
 from .._simulators.interface import Calls, Model
 from .quantiles import Interval, band_limits
 from .replicate import Replicate, as_fit
@@ -34,14 +35,23 @@ def each(
     """
     cost = cost + sum(a[0].size for a in jax.tree.leaves(boot.replicates))
     fit = boot.fit if needs_fit else boot.fit.without_function()
-    shared, size = (fit, boot.family, argument), 4 * default_batch_size(2 * cost)
+    shared, device = (fit, boot.family, argument), device_of(fit.estimate)
+    cost += 0 if model is None else model.footprint
+    size = default_batch_size(2 * cost, boot.count, device, None) * (
+        4 if device.platform == "cpu" else 1
+    )
     if model is not None and model.calls_python:
         size = 1  # padding would call it too
     parallel = not needs_fit and (model is None or model.thread_safe)
     run = functools.partial(
-        run_batches, [Partial(stage, shared)], boot.replicates, size, parallel=parallel
+        run_batches,
+        [Partial(stage, shared)],
+        boot.replicates,
+        size,
+        parallel=parallel,
+        may_shrink=True,
     )
-    is_called = model is not None and (model.calls_python or not model.thread_safe)
+    is_called = model is not None and (boot.fit.spent is None or boot.fit.spent.surrogate is None)
     result, calls = boot.fit.model.watch(run) if is_called else (run(), Calls())
     if calls.error is not None:
         warn(f"The simulator raised {calls.error!r} in some replicates, which count as NaN.")

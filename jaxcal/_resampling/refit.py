@@ -17,13 +17,14 @@ from .._fitting.roughness import Roughness
 from .._fitting.validation import cross_validate
 from .._optimize.driver import Minimum, choose, unvisited
 from .._optimize.least_squares import Curve, Target, objective, refine
+from .._optimize.levenberg_marquardt import newton_step
 from .._optimize.rough import Effort, across_flats, descend
 from .._optimize.stock import Stock
-from .._runtime.arrays import epsilon, known, map_rows
+from .._runtime.arrays import epsilon, finite_or_zero, known, map_rows
 from .stream import Stream
 
 _MOST_RIVALS = 12
-_POOL, _SCREENED = 32, 2
+_POOL, SCREENED = 32, 2
 _RACE, _EFFORT = 8, 500
 _ROUGH_EFFORT = Effort(steps=100, scan=32, averaged=2)
 
@@ -54,6 +55,9 @@ class Refitter(eqx.Module):
     racing: Bool[Array, ""]
     variance: Float[Array, ""]
     flat: Bool[Array, " free"]
+    # The first step from the estimate is the same linear map in every replicate.
+    first_step: Float[Array, "free nq"]
+    fitted: Float[Array, " nq"]
     roughness: Roughness | None  # None where the simulator is known to be smooth
     smooth: bool = eqx.field(static=True)  # False where it is known to be rough
     precision: float = eqx.field(static=True)  # of theta, in standard errors
@@ -67,34 +71,56 @@ class Refitter(eqx.Module):
         origin, throw = stream.uniform(), stream.normal(len(self.throw))
         return StartDraw(origin, throw, stream.uniform(len(self.slots)))
 
+    def starts(self, screened: Array, target: Target, draw: StartDraw) -> tuple[Array, Array]:
+        """Each slot's start, and what is added to its value."""
+        origin = self.rivals[(draw.origin * self.live_rivals).astype(jnp.int32)]
+        thrown = origin + self.throw @ draw.throw
+        step = self.first_step @ (target.root_weights**2 * (target.y - self.fitted))
+        ahead = self.rivals[0] + step
+        starts = jnp.concatenate([thrown[None], screened, ahead[None], self.rivals[1:]])
+        # Ties go to the thrown start, or else at random, so that replicates spread over answers
+        # that are equally good.
+        tie = 2e-3 * self.variance
+        return starts[self.slots], tie * jnp.where(self.slots == 0, -1, draw.ties[self.slots])
+
+    @property
+    def tolerance(self) -> Float[Array, ""]:
+        return self.precision**2 * self.variance / 2
+
     def __call__(self, curve: Curve, target: Target, draw: StartDraw) -> Minimum:
         def screen() -> Array:
             values = map_rows(
                 lambda p: objective(curve.values(p), target), self.pool, len(target.y)
             )
-            return self.pool[jax.lax.top_k(-values, _SCREENED)[1]]
+            return self.pool[jax.lax.top_k(-values, SCREENED)[1]]
 
-        screened = jax.lax.cond(self.live_slots > 1, screen, lambda: self.pool[:_SCREENED])
-        origin = self.rivals[(draw.origin * self.live_rivals).astype(jnp.int32)]
-        thrown = origin + self.throw @ draw.throw
-        starts = jnp.concatenate([thrown[None], screened, self.rivals])[self.slots]
-        # Ties go to the thrown start, or else at random, so that replicates spread over answers
-        # that are equally good.
-        tie = 2e-3 * self.variance
-        handicaps = tie * jnp.where(self.slots == 0, -1, draw.ties[self.slots])
-        tolerance = self.precision**2 * self.variance / 2
+        screened = jax.lax.cond(self.live_slots > 1, screen, lambda: self.pool[:SCREENED])
+        (starts, handicaps), tolerance = self.starts(screened, target, draw), self.tolerance
 
         def attempt(index: Array, best: Minimum) -> Minimum:
             finishing = index == self.live_slots
-            start = jnp.where(finishing, best.point, starts[index])
+            start = jnp.where(
+                finishing, jnp.where(self.racing, best.point, self.rivals[0]), starts[index]
+            )
             effort = jnp.where(self.racing & ~finishing, _RACE, _EFFORT)
             found = refine(curve, target, start, self.optimizer, effort, tolerance, radius=4)
             found = found._replace(value=found.value + handicaps[index])
             return choose(finishing | (found.value < best.value), found, best)
 
         passes, found = self.live_slots + self.racing, unvisited(self.rivals[0])
+        at_estimate = objective(self.fitted, target) + 2e-3 * self.variance
+
+        def by_slopes(passes: Array) -> Minimum:
+            def unfinished(state: tuple[Array, Minimum]) -> Array:
+                # If the first step, taken unseen, led astray, the estimate itself is tried.
+                is_astray = self.first_step.any() & ~(state[1].value <= at_estimate)
+                return state[0] < passes + (is_astray & (passes > 0))
+
+            state = jnp.zeros_like(passes), found
+            return jax.lax.while_loop(unfinished, lambda s: (s[0] + 1, attempt(*s)), state)[1]
+
         if (roughness := self.roughness) is None:
-            return jax.lax.fori_loop(0, passes, attempt, found)
+            return by_slopes(passes)
 
         def by_values(index: Array, best: Minimum) -> Minimum:
             found = descend(curve, target, texture, starts[index], _ROUGH_EFFORT, tolerance)
@@ -103,7 +129,7 @@ class Refitter(eqx.Module):
 
         is_rough, texture = roughness.is_rough, roughness.texture
         if self.smooth:
-            found = jax.lax.fori_loop(0, passes * ~is_rough, attempt, found)
+            found = by_slopes(passes * ~is_rough)
         found = jax.lax.fori_loop(0, passes * is_rough, by_values, found)
         # The data cannot tell apart the values between two steps, so replicates spread over them.
         return found._replace(point=across_flats(curve, texture, found.point, ndtr(draw.throw))[0])
@@ -125,10 +151,16 @@ def refitter(fit: Fit, adjusted: bool, rough: bool) -> Refitter:
     order = jnp.argsort(~live)[:_MOST_RIVALS]
     rivals, is_weak = estimate.minima.points[order], jnp.any(jnp.abs(shape.weak) > epsilon())
     doubtful = is_weak | (live.sum() > 1) | emulated
-    used = jnp.concatenate([is_weak[None], jnp.full(_SCREENED, doubtful), live[order]])
+    used = jnp.concatenate([is_weak[None], jnp.full(SCREENED, doubtful), live[order]])
     width = space.box().width(rivals[0])
     pool = candidates(space, _POOL, np.zeros(2, np.uint32))
+    slopes = estimate.jacobian.T.reshape(len(width), -1) * space.box().interior(rivals[0])[:, None]
+    weighted = slopes * fit.field.target(fit.field.y, fit.field.weights).root_weights
+    inverse = jax.vmap(lambda axis: newton_step(weighted @ weighted.T, -axis, axis < 0))
+    is_plain = ~doubtful & (estimate.roughness is None or ~estimate.roughness.is_rough)
     return Refitter(
+        first_step=jnp.where(is_plain, finite_or_zero(inverse(jnp.eye(len(width))) @ slopes), 0),
+        fitted=(fit.field.y - estimate.residual).ravel(),
         rivals=rivals,
         pool=pool,
         throw=width[:, None] * shape.weak,

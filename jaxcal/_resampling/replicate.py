@@ -69,6 +69,11 @@ class Resample(NamedTuple):
     factor: Float[Array, " q"]
     smoothing: Smoothing | None  # None if it is to be chosen from these data
 
+    def residual(self, outputs: Float[Array, " nq"]) -> Float[Array, "n q"]:
+        return (
+            self.y - outputs.reshape(self.y.shape)[slice(None) if self.rows is None else self.rows]
+        )
+
 
 class Draw(NamedTuple):
     """All that is random in a replicate."""
@@ -163,8 +168,7 @@ class Plan(eqx.Module):
             model = self.emulator.family.model(model.uncertainty, draw.emulator)
         curve = model.curve(self.space, exact=not self.scheme.adjusted)
         found = self.refit(curve, self.field.target(data.target, data.weights), draw.starts)
-        at = slice(None) if data.rows is None else data.rows
-        return Refit(found, data.y - curve.values(found.point).reshape(data.y.shape)[at])
+        return Refit(found, data.residual(curve.values(found.point)))
 
     def finish(self, draw: Draw, refit: Refit) -> Replicate:
         data, (found, residual) = draw.data, refit

@@ -57,7 +57,7 @@ def resample(
 
     def pilot(model: Model) -> np.ndarray:
         stand_in = on_surrogate(fit, model)
-        compile_ahead(lambda: one_batch(prepare(stand_in), key, batch_size), ())
+        compile_ahead(lambda: one_batch(prepare(stand_in), key, PILOT, batch_size), ())
         return run_replicates(prepare(stand_in), key, PILOT, batch_size).theta
 
     check_unchanged(fit.model, fit.witness, 8 if budget is None else CHECK_CALLS)
@@ -74,7 +74,7 @@ def resample(
         fit = with_own_roughness(fit)
     refitted = on_surrogate(fit)
     if devices is None:
-        compile_ahead(lambda: one_batch(prepare(refitted), key, batch_size), (fit, key))
+        compile_ahead(lambda: one_batch(prepare(refitted), key, count, batch_size), (fit, key))
     plan = prepare(refitted)
     results, calls = refitted.model.watch(
         lambda: run_replicates(plan, key, count, batch_size, devices, progress)

@@ -38,7 +38,7 @@ class Resmoother(eqx.Module):
             y, spectrum, design, sigma = parts
             if rows is not None:
                 design = Design(design.trend[rows], design.features[rows], design.whitener)
-                spectrum = decompose_design(design, sigma[rows])
+                spectrum = decompose_design(design, sigma[rows], each=True)
             return smooth_again(self.choice, spectrum, y)
 
         return map_rows(output, (y.T, self.spectra, self.designs, self.sigma.T), cost=0)

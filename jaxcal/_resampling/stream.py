@@ -4,13 +4,26 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.extend.random import threefry_2x32
+import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._runtime.arrays import float_type
 
 _GAMMA_TRIES = 4
 SCALE_WORDS = 2 * _GAMMA_TRIES + 1
+
+
+def threefry(key: UInt32[Array, "2"], a: UInt32[Array, " k"], b: UInt32[Array, " k"]) -> Array:
+    """JAX's own generator, unrolled. On a CPU JAX makes it a loop, which is much slower."""
+    keys = [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)]
+    a, b = a + keys[0], b + keys[1]
+    for group in range(5):
+        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
+            a += b
+            b = a ^ (b << turn | b >> 32 - turn)
+        a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
+    # Without the barrier, every use of the words would compute them again.
+    return jax.lax.optimization_barrier(jnp.concatenate([a, b]))
 
 
 class Stream:
@@ -22,8 +35,7 @@ class Stream:
 
     def __init__(self, key: UInt32[Array, "2"], replicate: Int[Array, ""], size: int) -> None:
         position = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
-        counters = jnp.concatenate([jnp.full_like(position, replicate), position])
-        self._words = threefry_2x32(key, counters)
+        self._words = threefry(key, jnp.full_like(position, replicate), position)
         self._used = 0
 
     def _take(self, shape: tuple[int, ...]) -> UInt32[Array, "*shape"]:

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._data.coordinates import Coordinates
-from .._fitting.budget import Misfit
 from .._fitting.fit import Fit
 from .._fitting.geometry import geometry
+from .._fitting.misfit import Misfit
 from .._fitting.spent import CHECK_CALLS, Spent, Surrogate, joined
 from .._optimize.frugal import ROUND
 from .._optimize.neighbourhood import Hyper, tune

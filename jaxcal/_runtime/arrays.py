@@ -51,6 +51,15 @@ def in_trace(*trees: PyTree) -> bool:
     return is_traced(*trees) or is_traced(jax.device_put(np.int32(0)))
 
 
+def device_of(*trees: PyTree) -> Any:
+    """Where a program of these will run: where one of them is pinned, or else by default."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return min(leaf.devices(), key=lambda device: device.id)
+    default = jax.config.values["jax_default_device"]
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
 def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 

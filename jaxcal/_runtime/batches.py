@@ -4,31 +4,23 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
-from .arrays import Values, in_trace
-from .compile import repeated
-from .progress import showing
+from .arrays import Values, device_of, in_trace
+from .compile import Bound, repeated
+from .progress import Progress, showing
+from .sizing import is_out_of_memory, memory_for_a_batch
 from .threads import cpu_cores, share_out
 
 _AXIS = "replicates"
 
 # It holds what all items share, and takes one item and that item's results from earlier stages.
 Stage: TypeAlias = Partial
-
-
-def default_batch_size(cost: int, devices: Sequence[Any] | None = None) -> int:
-    """A power of two that fits a CPU's cache or fills an accelerator.
-
-    It does not depend on the number of replicates, so changing that compiles nothing.
-    """
-    on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
-    budget, most = (2**21, 256) if on_cpu else (2**27, 16384)
-    return len(devices or [None]) * min(2 ** int(np.log2(max(budget // cost, 1))), most)
 
 
 def _batch(stage: Stage, mesh: Mesh | None, gather: bool, items: PyTree) -> Any:
@@ -52,22 +44,35 @@ def _batch(stage: Stage, mesh: Mesh | None, gather: bool, items: PyTree) -> Any:
 
 
 @functools.lru_cache(12)
-def _batched(function: Callable[..., Any]) -> Callable[..., Any]:
+def _batched(function: Callable[..., Any]) -> Callable[..., Bound]:
     """Each stage gets a cache of its own, so that bands never push out the replicate kernel."""
     return repeated(_batch)
 
 
-def chain(stages: Sequence[Stage], mesh: Mesh | None, traced: bool) -> Callable[[PyTree], PyTree]:
+class Chain:
     """What runs one batch. Each stage is a program of its own, so they can compile side by side."""
-    programs = [_batched(s.func)(s, mesh, s is stages[-1], traced=traced) for s in stages]
 
-    def run(items: PyTree) -> PyTree:
+    def __init__(self, stages: Sequence[Stage], mesh: Mesh | None, traced: bool) -> None:
+        self.programs = [_batched(s.func)(s, mesh, s is stages[-1], traced=traced) for s in stages]
+
+    def __call__(self, items: PyTree) -> PyTree:
         results = [items]
-        for program in programs:
+        for program in self.programs:
             results.append(program(results))
         return results[-1]
 
-    return run
+    def memory(self, items: PyTree) -> int:
+        """The most bytes that a stage allocates on one device."""
+        results, most = [items], 0
+        for program in self.programs:
+            allocated, shapes = program.memory(results)
+            results, most = [*results, shapes], max(most, allocated)
+        return most
+
+
+def _places(first: Values, size: int, shares: int) -> Int[np.ndarray, "*batch size"]:
+    """Items are dealt to the devices in turn, so that a last, short batch is shared evenly."""
+    return np.add.outer(first, np.arange(size).reshape(-1, shares).T.ravel())
 
 
 def run_batches(
@@ -77,51 +82,92 @@ def run_batches(
     devices: Sequence[Any] | None = None,
     parallel: bool = True,
     progress: bool | None = False,
+    may_shrink: bool = False,
 ) -> PyTree:
-    """Stack the last stage's results over the leading axis of `items`, `size` at a time."""
-    count = len(jax.tree.leaves(items)[0])
+    """Stack the last stage's results over the leading axis of `items`, `size` at a time.
+
+    If it `may_shrink`, that is lowered to fit the memory. It is halved if memory does run out.
+    """
+    count, shares = len(jax.tree.leaves(items)[0]), len(devices or [None])
     mesh = None if devices is None else Mesh(np.array(devices), (_AXIS,))
-    size += -size % len(devices or [None])
+    lanes = -(-size // shares)
 
-    def take(first: Values) -> PyTree:
+    def take(places: np.ndarray) -> PyTree:
         # The last batch repeats its last item, so that all have one shape.
-        index = np.minimum(np.add.outer(first, np.arange(size)), count - 1)
-        return jax.tree.map(lambda leaf: leaf[index], items)
+        return jax.tree.map(lambda leaf: leaf[np.minimum(places, count - 1)], items)
 
-    firsts = np.arange(0, count, size)
     if in_trace(stages, items):
-        stacked = jax.lax.map(chain(stages, mesh, True), take(firsts))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
+        places = _places(np.arange(0, count, lanes * shares), lanes * shares, shares)
+        stacked = jax.lax.map(Chain(stages, mesh, True), take(places))
+        order = np.argsort(places.ravel())[:count] if shares > 1 else slice(count)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[order], stacked)
 
     items = jax.tree.map(np.asarray, items)
-    run = chain(_place(stages, mesh, PartitionSpec()), mesh, False)
+    device = next(
+        d for d in devices or [device_of(stages)] if d.process_index == jax.process_index()
+    )
+    run = Chain(_place(stages, mesh, PartitionSpec()), mesh, False)
 
-    def compute(first: int) -> PyTree:
-        some = take(first) if mesh is None else _place(take(first), mesh, PartitionSpec(_AXIS))
-        return jax.tree.map(np.asarray, run(some))
+    def batch(places: np.ndarray) -> PyTree:
+        return take(places) if mesh is None else _place(take(places), mesh, PartitionSpec(_AXIS))
 
-    sample = compute(0)
-    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), sample)
-    with showing(progress, None, "replicates", count) as bar:
+    # XLA gives small operations one core, so on a CPU each core gets batches of its own.
+    threads = cpu_cores() if parallel and mesh is None and device.platform == "cpu" else 1
+    is_alone = jax.process_count() == 1 and not jax.config.values["jax_disable_jit"]
+    while True:
+        try:
+            if may_shrink and is_alone and lanes > 1:
+                needed = run.memory(batch(_places(0, lanes * shares, shares)))
+                if (excess := needed / memory_for_a_batch(device)) > 1:
+                    lanes = max(lanes >> int(np.ceil(np.log2(excess))), 1)
+                    continue
+            places = _places(np.arange(0, count, lanes * shares), lanes * shares, shares)
+            with showing(progress, None, "replicates", count) as bar:
+                return _gather(lambda some: run(batch(some)), places, count, threads, bar)
+        except Exception as error:
+            if lanes == 1 or not is_alone or not is_out_of_memory(error):
+                raise
+            lanes //= 2
 
-        def work(first: int) -> None:
-            batch = compute(first) if first else sample
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
-                whole[first : first + size] = part[: count - first]
-            bar.advance(min(size, count - first))
 
-        # XLA gives small operations one core, so each core gets batches of its own.
-        threaded = parallel and mesh is None and jax.default_backend() == "cpu"
-        share_out(work, firsts.tolist(), min(cpu_cores(), len(firsts)) if threaded else 1)
+def _gather(
+    send: Callable[[np.ndarray], PyTree],
+    places: np.ndarray,
+    count: int,
+    threads: int,
+    bar: Progress,
+) -> PyTree:
+    first = send(places[0])
+    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
+
+    def fetch(number: int, batch: PyTree) -> None:
+        real = slice(None) if places[number].max() < count else places[number] < count
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
+            whole[places[number][real]] = np.asarray(part)[real]
+        bar.advance(len(places[number][real]))
+
+    if threads > 1:
+        numbers = list(range(len(places)))
+        share_out(
+            lambda k: fetch(k, send(places[k]) if k else first), numbers, min(threads, len(numbers))
+        )
+        return results
+    # The next batch is on its way before this one is fetched, so the device never waits.
+    sent = first
+    for number in range(len(places)):
+        batch, sent = sent, send(places[number + 1]) if number + 1 < len(places) else None
+        fetch(number, batch)
     return results
 
 
 def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
+    if mesh is None:  # one transfer for all is far quicker than one for each
+        on_host, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
+        return eqx.combine(jax.device_put(on_host), rest)
+
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
             return leaf
-        if mesh is None:
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
         values = np.asarray(leaf)
         return jax.make_array_from_callback(
             values.shape, NamedSharding(mesh, spec), values.__getitem__

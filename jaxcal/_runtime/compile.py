@@ -6,13 +6,13 @@ import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .arrays import exact_products, float_type, in_trace
+from .arrays import device_of, exact_products, float_type, in_trace
 from .threads import cpu_cores, with_precision
 
 Arguments = ParamSpec("Arguments")
@@ -30,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
+_shelves: list[Any] = []
 
 
 @functools.cache
@@ -42,8 +43,7 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _options(quick: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
+    """For a CPU."""
     wanted = _OPTIONS | ({"xla_backend_optimization_level": 0} if quick else {})
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
@@ -86,18 +86,52 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-class _Program:
-    """A jitted function of arrays."""
+@contextlib.contextmanager
+def shelving(shelf: Any) -> Iterator[None]:
+    """Keep programs on this `Shelf`. None of them may run code of a user's."""
+    _shelves.append(shelf)
+    try:
+        yield
+    finally:
+        _shelves.remove(shelf)
 
-    def __init__(self, call: Callable[..., Any], options: dict[str, Any] | None) -> None:
-        self._run = jax.jit(call, compiler_options=options)
+
+def _shapes(arrays: PyTree) -> Any:
+    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays)), float_type()
+
+
+class _Program:
+    """A jitted function of arrays. `identity` is all that decides it, if it is an outermost one."""
+
+    def __init__(
+        self, call: Callable[..., Any], options: dict[str, Any] | None, identity: Any
+    ) -> None:
+        self._run, self._identity = jax.jit(call, compiler_options=options), identity
         self._results: dict[Any, PyTree] = {}
+        self._memory: dict[Any, tuple[int, PyTree]] = {}
+        self._shelved: dict[Any, Any] = {}
+
+    def _from_shelf(self, arrays: PyTree) -> Any:
+        if not _shelves or self._identity is None:
+            return None
+        if (key := (_shapes(arrays), jax.tree.structure(arrays))) not in self._shelved:
+            if (path := _shelves[-1].place((self._identity, repr(key)))) is None:
+                return None
+            if (found := _shelves[-1].take(path, arrays)) is None and _compilers.get() is None:
+                traced = self._run.trace(*arrays)
+                found = _shelves[-1].put(path, traced.lower().compile(), traced.out_info)
+            if found is None:
+                return None
+            self._shelved[key] = found
+        return self._shelved[key]
 
     def __call__(self, *arrays: PyTree) -> PyTree:
+        shelved = self._from_shelf(arrays)
         if (pool := _compilers.get()) is None:
-            return self._run(*arrays)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays))
-        if (key := (shapes, float_type())) not in self._results:
+            return (self._run if shelved is None else shelved.run)(*arrays)
+        if shelved is not None:
+            return shelved.shapes
+        if (key := _shapes(arrays)) not in self._results:
             with _compiling_on(None):  # programs inside this one are traced as usual
                 traced = self._run.trace(*arrays)
                 lowered = traced.lower()
@@ -105,12 +139,36 @@ class _Program:
             self._results[key] = traced.out_info
         return self._results[key]
 
+    def memory(self, *arrays: PyTree) -> tuple[int, PyTree]:
+        """The bytes that a call allocates, by XLA's own count, and the shapes of its results."""
+        if (key := _shapes(arrays)) not in self._memory:
+            if (ready := self._from_shelf(arrays)) is None:
+                traced = self._run.trace(*arrays)
+                ready = traced.lower().compile(), traced.out_info
+            use = ready[0].memory_analysis()
+            total = 0 if use is None else use.temp_size_in_bytes + use.output_size_in_bytes
+            self._memory[key] = total, ready[1]
+        return self._memory[key]
+
+
+class Bound(NamedTuple):
+    """A program with its leading arguments."""
+
+    program: _Program
+    arrays: list[Any]
+
+    def __call__(self, *rest: PyTree) -> Any:
+        return self.program(self.arrays, *rest)
+
+    def memory(self, *rest: PyTree) -> tuple[int, PyTree]:
+        return self.program.memory(self.arrays, *rest)
+
 
 def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _binder(function: Callable[..., Any]) -> Callable[[Any, bool, bool], Callable[..., Any]]:
+def _binder(function: Callable[..., Any]) -> Callable[[Any, bool, bool], Bound]:
     """Give a function its leading and named arguments, and get a program of the rest.
 
     JAX keeps thousands of programs for a function that stays alive. Here each set of static
@@ -126,21 +184,22 @@ def _binder(function: Callable[..., Any]) -> Callable[[Any, bool, bool], Callabl
 
         @functools.cache
         def build(quick: bool | None) -> _Program:
-            return _Program(call, None if quick is None else _options(quick))
+            if quick is None:
+                return _Program(call, None, None)
+            place = function.__module__, function.__code__.co_firstlineno
+            return _Program(call, _options(quick), (place, structure, constants, quick))
 
         call.__name__ = function.__name__
         return build
 
-    def bind(arguments: Any, hot: bool, traced: bool) -> Callable[..., Any]:
+    def bind(arguments: Any, hot: bool, traced: bool) -> Bound:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
         constants = tuple(None if a is not None else c for a, c in zip(arrays, leaves, strict=True))
         axes = (length for array in arrays if array is not None for length in array.shape)
         quick = not hot and max(axes, default=0) <= _SHORT_AXIS
-        # Only an outermost jit may have options.
-        return functools.partial(
-            specialise(structure, constants)(None if traced else quick), arrays
-        )
+        is_plain = traced or device_of(arrays).platform != "cpu"  # an inner jit can have no options
+        return Bound(specialise(structure, constants)(None if is_plain else quick), arrays)
 
     return bind
 
@@ -156,7 +215,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return dispatch
 
 
-def repeated(function: Callable[..., Result]) -> Callable[..., Callable[..., Result]]:
+def repeated(function: Callable[..., Any]) -> Callable[..., Bound]:
     """Like `compiled`, for a function that runs many times with the same leading arguments.
 
     Those are taken apart once, and the program of the remaining arrays is optimised in full.

@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -17,13 +18,15 @@ from .arrays import epsilon, exact_products
 
 
 def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    looped = sequential_vmap(function)
+    call: Any = custom_vmap(function)
 
-    @functools.wraps(function)
-    def call(matrix: Array) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(matrix)
+    @call.def_vmap
+    def _(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
+        looped = functools.partial(jax.lax.map, call)
+        results = jax.lax.platform_dependent(matrices, cpu=looped, default=jax.vmap(function))
+        return results, jax.tree.map(lambda _: True, results)
 
-    return call
+    return functools.wraps(function)(lambda matrix: call(matrix))
 
 
 def _invert_lower(lower: Float[Array, "r r"]) -> Float[Array, "r r"]:
@@ -75,6 +78,47 @@ def svd(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
     """The thin decomposition, without derivatives. LAPACK may not return from a NaN."""
     left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), False)
     return left, values, right
+
+
+def svd_in_a_batch(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
+    """For each replicate. An accelerator's library takes matrices over 32 by 32 one by one.
+
+    The left vector of a singular value of zero may be zero.
+    """
+    return jax.lax.platform_dependent(matrix, cpu=svd, default=jacobi_svd)
+
+
+def jacobi_svd(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
+    """Hestenes' method: rotate pairs of columns, half of all at once, until they are orthogonal."""
+    (rows, count), half = matrix.shape, -(-matrix.shape[1] // 2)
+    both = jnp.vstack([jnp.nan_to_num(matrix), jnp.eye(count, dtype=matrix.dtype)])
+    both, floor = (
+        jnp.pad(both.T, ((0, count % 2), (0, 0))),
+        (epsilon() * jnp.linalg.norm(matrix)) ** 2,
+    )
+    # As in a round-robin tournament, the first column stays and the others move round the table.
+    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    turn = np.arange(2 * half)
+    turn[ring] = np.roll(ring, 1)
+
+    def rotate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        top, bottom = jnp.split(state[0], 2)
+        pairs = ((top, top), (bottom, bottom), (top, bottom))
+        a, b, shared = (jnp.sum((u * v)[:, :rows], axis=1, keepdims=True) for u, v in pairs)
+        skew = (jnp.abs(shared) > 8 * epsilon() * jnp.sqrt(a * b)) & (jnp.minimum(a, b) > floor)
+        angle = jnp.where(skew, jnp.arctan(2 * shared / (b - a)) / 2, 0)
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        moved = jnp.vstack([cosine * top - sine * bottom, sine * top + cosine * bottom])
+        return moved[turn], state[1] | skew.any()
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return *jax.lax.fori_loop(0, 2 * half - 1, rotate, (state[0], False)), state[2] + 1
+
+    state = both, jnp.array(True), jnp.int32(0)
+    both = jax.lax.while_loop(lambda state: state[1] & (state[2] < 60), sweep, state)[0][:count]
+    values = jnp.linalg.norm(both[:, :rows], axis=1)
+    order, inverse = jnp.argsort(-values), jnp.where(values**2 > floor, 1 / values, 0)
+    return (both[:, :rows] * inverse[:, None])[order].T, values[order], both[order, rows:]
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .arrays import Values, exact_products, float_type, in_trace
+from .arrays import Values, device_of, exact_products, float_type, in_trace
 from .compile import compiled
 from .sealed import Flat, sealed
 
@@ -75,7 +75,7 @@ def can_widen(*arrays: PyTree) -> bool:
 
     A trace may be meant for a TPU, or for derivatives that rounded results would spoil.
     """
-    has_float64 = jax.default_backend() in ("cpu", "gpu")
+    has_float64 = device_of(arrays).platform in ("cpu", "gpu")
     return float_type() == np.float32 and has_float64 and not in_trace(arrays)
 
 

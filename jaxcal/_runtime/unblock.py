@@ -67,6 +67,13 @@ def _cut(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _loop(batch: tuple[int, ...], piece: int, function: Flat, arrays: Sequence[Any]) -> Any:
-    listed = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
-    results = jax.lax.map(lambda a: function(*a), listed, batch_size=piece if piece > 1 else None)
-    return [result.reshape(*batch, *result.shape[1:]) for result in jax.tree.leaves(results)]
+    def in_pieces(*arrays: Array) -> list[Array]:
+        listed = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
+        size = piece if piece > 1 else None
+        results = jax.lax.map(lambda a: function(*a), listed, batch_size=size)
+        return [result.reshape(*batch, *result.shape[1:]) for result in jax.tree.leaves(results)]
+
+    def whole(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(function(*arrays))
+
+    return jax.lax.platform_dependent(*arrays, cpu=in_pieces, default=whole)

@@ -29,6 +29,13 @@ def _theta_stencil(space: Space, theta: Float[Array, " d"]) -> Stencil:
     return Stencil(space.step_scale(theta), lower, upper)
 
 
+def point_stencil(space: Space, point: Float[Array, " free"]) -> Stencil:
+    """In the optimiser's coordinates."""
+    (theta, stretch), box = jax.jvp(space.theta, (point,), (jnp.ones_like(point),)), space.box()
+    scale = (space.step_scale(theta) / stretch)[space.free]
+    return Stencil(best_step() * jnp.minimum(scale, box.upper - box.lower), *box)
+
+
 def detect_mode(
     function: Callable[[Any], Array], shapes: Sequence[Any]
 ) -> tuple[Mode, ClosedJaxpr | None]:

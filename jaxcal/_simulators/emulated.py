@@ -122,7 +122,9 @@ class Emulation(Simulator):
             return np.zeros((rows, 0), float_type()), None
         return self.split(self.given.layout.encode(x))
 
-    def bind(self, field: Field, space: Space, x: Any) -> tuple[Simulator, Model]:
+    def bind(
+        self, field: Field, space: Space, x: Any, exact: bool = False
+    ) -> tuple[Simulator, Model]:
         own, names = self.runs.names, space.names
         columns = self._columns(field.outputs, field.shape[1])
         positions = map(names.index, own) if names and own else range(self.runs.theta.shape[1])

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._data.parameters import Space
-from .._optimize.differences import Stencil, differences
+from .._optimize.differences import differences
 from .._optimize.least_squares import Curve
 from .._runtime.unblock import unblocked
-from .derivatives import Mode, best_step, differentiate
+from .derivatives import Mode, differentiate, point_stencil
 from .interface import Model
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,7 +24,7 @@ class FunctionModel(Model):
     space: Space
 
     @abc.abstractmethod
-    def run(self, values: Sequence[Any]) -> Float[Array, "n q"]:
+    def run(self, values: Sequence[Any], exact: bool = True) -> Float[Array, "n q"]:
         """The plain function of [theta, *arrays], which allows only the derivatives of `mode`."""
 
     @property
@@ -55,16 +55,13 @@ class FunctionModel(Model):
         box = space.box()
 
         def values(point: Array) -> Array:
-            return self.run([space.theta(point), *self.arrays]).ravel()
+            return self.run([space.theta(point), *self.arrays], exact).ravel()
 
         def linearise(point: Array) -> tuple[Array, Array]:
             if self.mode in ("both", "forward"):
                 push = jax.vmap(lambda t: jax.jvp(values, (point,), (t,)), out_axes=(None, 0))
                 return push(jnp.eye(len(point), dtype=point.dtype))
-            theta, stretch = jax.jvp(space.theta, (point,), (jnp.ones_like(point),))
-            scale = (space.step_scale(theta) / stretch)[space.free]
-            stencil = Stencil(best_step() * jnp.minimum(scale, box.upper - box.lower), *box)
-            centre, jacobian = differences(values, point, stencil)
+            centre, jacobian = differences(values, point, point_stencil(space, point))
             return centre, jacobian.T
 
         # A reverse-mode Jacobian would take a pass for each row. One pass gives the gradient,

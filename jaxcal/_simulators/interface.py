@@ -56,7 +56,7 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def curve(self, space: Space, exact: bool = True) -> Curve:
-        """The optimiser's view. Unless `exact`, differences replace reverse mode, which is slow."""
+        """The optimiser's view. Unless `exact`, it gives up the last digits for speed."""
 
     def jacobian(self, space: Space, point: Float[Array, " free"]) -> Float[Array, "free nq"]:
         """In the optimiser's coordinates, and with derivatives of its own where possible."""
@@ -64,7 +64,7 @@ class Model(eqx.Module):
 
     def lane_cost(self, size: int, parameters: int) -> int:
         """The values held in memory by one start or replicate."""
-        return 4 * size * (parameters + 1)
+        return 4 * (size + self.footprint) * (parameters + 1)
 
     def window(self, first: int, rows: int) -> Callable[[Array], Array]:
         """The same for some of the rows. A function still gets its whole design."""
@@ -98,6 +98,16 @@ class Model(eqx.Module):
     def differenced(self) -> "Model":
         """The same, with every derivative taken by finite differences."""
         return dataclasses.replace(self, by_differences=True)
+
+    @property
+    def footprint(self) -> int:
+        """The size of the largest array that depends on theta inside one call, if it is known."""
+        return 0
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether a call's cost depends on theta so much that lanes should be regrouped."""
+        return False
 
     @property
     def may_be_rough(self) -> bool:
@@ -145,8 +155,13 @@ class Simulator(eqx.Module):
         return bounds
 
     @abc.abstractmethod
-    def bind(self, field: Field, space: Space, x: Any) -> tuple["Simulator", Model]:
-        """The simulator as it is now, and its model on the field design."""
+    def bind(
+        self, field: Field, space: Space, x: Any, exact: bool = False
+    ) -> tuple["Simulator", Model]:
+        """The simulator as it is now, and its model on the field design.
+
+        `exact` asks for its own derivatives even where differences would be far quicker.
+        """
 
     @abc.abstractmethod
     def move(self, model: Model, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:

@@ -52,7 +52,8 @@ def _form(signature: Signature) -> dict[str, Any]:
 
 
 def _digest(signature: Signature, x: np.ndarray) -> str:
-    return hashlib.sha256(json.dumps(_form(signature)).encode() + _packed(x)).hexdigest()
+    lone = signature._replace(outputs=None) if signature.shape[1] == 1 else signature
+    return hashlib.sha256(json.dumps(_form(lone)).encode() + _packed(x)).hexdigest()
 
 
 def is_journal(content: bytes) -> bool:

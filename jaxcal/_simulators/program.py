@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.core
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
 from .._runtime.arrays import float_type, is_traced
 from .._runtime.traces import checksum, equations, lowered_text
+from .._runtime.trigonometry import with_quick_sines
 from .derivatives import Mode, detect_mode
 from .tracing import Recipe, Trace, trace
 from .witness import CHANGED
@@ -38,6 +39,9 @@ class Program:
     thread_safe: bool
     calls_emulator: bool
     is_analytic: bool
+    is_adaptive: bool  # a solver whose own derivatives are left alone
+    may_raise: bool
+    footprint: int
     recipe: Recipe = dataclasses.field(compare=False, repr=False)
 
     @functools.cached_property
@@ -50,14 +54,19 @@ class Program:
 
     @functools.cached_property
     def mode(self) -> Mode:
-        return _derivative(self.recipe, self.jaxpr)[0]
+        return "differences" if self.is_adaptive else _derivative(self.recipe, self.jaxpr)[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "jaxpr"}
+        state = {name: value for name, value in vars(self).items() if "jaxpr" not in name}
         return state | {"callbacks": tuple(uuid.uuid4() for _ in self.callbacks)}
 
-    def run(self, values: Sequence[Any]) -> Array:
-        return _run(self.jaxpr, values)
+    @functools.cached_property
+    def quick_jaxpr(self) -> Jaxpr:
+        has_sines = any(step.primitive.name in ("sin", "cos") for step in equations(self.jaxpr))
+        return with_quick_sines(self.jaxpr) if has_sines else self.jaxpr
+
+    def run(self, values: Sequence[Any], exact: bool = True) -> Array:
+        return _run(self.jaxpr if exact else self.quick_jaxpr, values)
 
 
 def _run(jaxpr: Jaxpr, values: Sequence[Any]) -> Array:
@@ -76,11 +85,26 @@ def _is_users(callback: Any) -> bool:
     return callback is not None and not str(module).startswith("equinox.")
 
 
-def analyse(traced: Trace) -> Program:
+def _footprint(jaxpr: Jaxpr) -> int:
+    moving, largest = {id(jaxpr.invars[0])}, 0
+    for step in jaxpr.eqns:
+        if any(id(variable) in moving for variable in step.invars):
+            moving |= set(map(id, step.outvars))
+            inner = (e for part in jaxprs_in_params(step.params) for e in equations(part))
+            sizes = (getattr(v.aval, "size", 0) for e in (step, *inner) for v in e.outvars)
+            largest = max([largest, *sizes])
+    return largest
+
+
+def analyse(traced: Trace, exact: bool) -> Program:
+    """Merely tracing a solver's derivatives takes longer than a whole search by differences."""
     recipe, jaxpr, _, text = traced
     steps, rules, constants, known = list(equations(jaxpr)), "", [], {"jaxpr": jaxpr}
     names = {step.primitive.name for step in steps}
-    if any(name.startswith(("custom_", "stop_gradient")) for name in names):
+    has_rules = any(name.startswith(("custom_", "stop_gradient")) for name in names)
+    callbacks = tuple(filter(_is_users, (step.params.get("callback") for step in steps)))
+    is_adaptive = has_rules and "while" in names and not exact and not callbacks
+    if has_rules and not is_adaptive:
         mode, derivative = _derivative(recipe, jaxpr)
         known = known | {"mode": mode}
         if derivative is not None:
@@ -90,10 +114,13 @@ def analyse(traced: Trace) -> Program:
     program = Program(
         digest=checksum(text),
         rules=checksum(rules, constants),
-        callbacks=tuple(filter(_is_users, (step.params.get("callback") for step in steps))),
+        callbacks=callbacks,
         factorises="@lapack_" in text + rules,
         # Python callbacks may not be, and an FFT blocks XLA's threads.
-        thread_safe=not any(name == "fft" or name.endswith("callback") for name in names),
+        thread_safe=not callbacks and "fft" not in names,
+        is_adaptive=is_adaptive,
+        may_raise=any(name.endswith("callback") for name in names),
+        footprint=_footprint(jaxpr),
         calls_emulator=any(EMULATOR_SCOPE in str(step.source_info.name_stack) for step in steps),
         is_analytic=names <= _ANALYTIC
         and len({step.params.get("new_dtype", float_type()) for step in steps}) <= 1,

@@ -26,8 +26,8 @@ from .witness import CHANGED, departure
 class TracedModel(FunctionModel):
     program: Program = eqx.field(static=True)
 
-    def run(self, values: Sequence[Any]) -> Float[Array, "n q"]:
-        return self.program.run(values)
+    def run(self, values: Sequence[Any], exact: bool = True) -> Float[Array, "n q"]:
+        return self.program.run(values, exact)
 
     @property
     def mode(self) -> Mode:
@@ -36,7 +36,7 @@ class TracedModel(FunctionModel):
     def watch(self, run: Callable[[], Result], seen: Seen | None = None) -> tuple[Result, Calls]:
         try:
             result = run()
-            if not self.thread_safe and not is_traced(result):
+            if self.program.may_raise and not is_traced(result):
                 jax.block_until_ready(result)  # so that a callback's error surfaces here
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not (cause := re.search(r"_EquinoxRuntimeError: (.*)", str(error))):
@@ -46,6 +46,14 @@ class TracedModel(FunctionModel):
                 "diffeqsolve, or to the solver that stopped, so that such values are avoided."
             ) from error
         return result, Calls(made=self.calls_python)
+
+    @property
+    def footprint(self) -> int:
+        return self.program.footprint
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.program.is_adaptive
 
     @property
     def may_be_rough(self) -> bool:
@@ -75,7 +83,9 @@ class _Past:
     signature: Signature
     stamp: str  # of its trace on the field design, constants included
     # Its traces on other designs, each made while it was still the same.
-    moves: dict[Signature, Any] = dataclasses.field(default_factory=dict, compare=False)
+    moves: dict[tuple[Signature, bool], Any] = dataclasses.field(
+        default_factory=dict, compare=False
+    )
 
 
 class Traced(Simulator):
@@ -92,23 +102,27 @@ class Traced(Simulator):
     def _model(self, program: Program, constants: list[Any], x: Values, space: Space) -> Model:
         return TracedModel([x, *self.arrays, *constants], space, program)
 
-    def bind(self, field: Field, space: Space, x: Any) -> tuple[Simulator, Model]:
+    def bind(
+        self, field: Field, space: Space, x: Any, exact: bool = False
+    ) -> tuple[Simulator, Model]:
         now = self._trace(signature := Signature.of(field, space, x))
         past = _Past(signature, checksum(now.text, now.constants))
-        model = self._model(analyse(now), now.constants, field.x[: field.shape[0]], space)
+        program = analyse(now, exact or in_trace(self, field, space, now.constants))
+        model = self._model(program, now.constants, field.x[: field.shape[0]], space)
         return dataclasses.replace(self, past=past), model
 
     def move(self, model: Any, x: Any, inputs: Float[Values, "n p"], witness: Witness) -> Model:
         assert self.past is not None
         signature, moves = self.past.signature.on(x, len(inputs)), self.past.moves
-        if signature == self.past.signature:
+        exact = is_traced(inputs) or not model.is_adaptive
+        if signature == self.past.signature and exact != model.is_adaptive:
             return dataclasses.replace(model, arrays=[inputs, *model.arrays[1:]])
-        if (moved := moves.get(signature)) is None:
+        if (moved := moves.get((signature, exact))) is None:
             self._check(self.past, model, witness)
             now = self._trace(signature)
-            moved = analyse(now), now.constants
+            moved = analyse(now, exact), now.constants
             if not is_traced(now.constants) and len(moves) < PROGRAMS_KEPT:
-                moves[signature] = moved
+                moves[signature, exact] = moved
         return self._model(moved[0], moved[1], inputs, model.space)
 
     def _check(self, past: _Past, model: FunctionModel, witness: Witness) -> None:
@@ -116,7 +130,7 @@ class Traced(Simulator):
         if checksum(now.text, now.constants) == past.stamp:
             return
         # Another precision or device changes the trace too, so the outputs decide.
-        today = self._model(analyse(now), now.constants, model.arrays[0], model.space)
+        today = self._model(analyse(now, False), now.constants, model.arrays[0], model.space)
         if in_trace(today, witness) or departure(today, witness):
             raise ValueError(CHANGED)
 

@@ -68,6 +68,10 @@ class ProductKernel(Kernel):
             return jnp.ones(pieces.shape[1:], pieces.dtype)
         return _correlation(self.family, pieces * jnp.exp(-hyper)[:, None, None])
 
+    def with_slopes(self, hyper: Array, pieces: Any) -> tuple[Array, Float[Array, "h n r"]]:
+        value, gaps = self.combine(hyper, pieces), pieces * jnp.exp(-hyper)[:, None, None]
+        return value, -gaps * _log_slope(self.family, gaps) * value
+
     def split(self, hyper: Array, x: Array, knots: Array) -> tuple[Array, Callable[[Array], Array]]:
         def part(points: Array, columns: slice) -> Array:
             return self.combine(hyper[columns], self.pieces(points, knots[:, columns], columns))

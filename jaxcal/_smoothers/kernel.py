@@ -46,6 +46,10 @@ class Kernel(abc.ABC):
     ) -> Float[Array, "n r"]:
         return self.combine(hyper, self.pieces(a, b, slice(None)))
 
+    def with_slopes(self, hyper: Array, pieces: Any) -> tuple[Array, Float[Array, "h n r"]] | None:
+        """`combine` and its derivative in each hyperparameter, if those are as cheap as it is."""
+        return None
+
     def given_hyper(self, span: Float[Array, " D"]) -> Float[Array, " h"] | None:
         """Hyperparameters that the user fixed, for inputs with these ranges."""
         return None

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.arrays import Values, epsilon, magnitude, map_rows
 from .._runtime.compile import compiled
-from .._runtime.linalg import svd, whitener
+from .._runtime.linalg import svd, svd_in_a_batch, whitener
 from .kernel import Choice
 from .surface import Basis, factorise, jitter, left_out
 
@@ -98,9 +98,10 @@ class Spectrum(NamedTuple):
     freedom: Float[Array, ""]  # rows, less the rank of the trend
 
 
-def decompose_design(design: Design, sigma: Float[Values, " n"]) -> Spectrum:
+def decompose_design(design: Design, sigma: Float[Values, " n"], each: bool = False) -> Spectrum:
+    """`each` says that every replicate does this."""
     reduced = reduce_design(design, sigma)
-    vectors, singular, rotation = svd(reduced.features)
+    vectors, singular, rotation = (svd_in_a_batch if each else svd)(reduced.features)
     return Spectrum(
         sigma,
         reduced.trend,

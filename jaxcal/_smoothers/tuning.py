@@ -123,16 +123,57 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
     return value, 4 * epsilon() * (condition + jnp.abs(value))
 
 
+def _with_information(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> Local | None:
+    """An emulator's `_deviance`, with Gilmour's average information as its curvature.
+
+    That takes a quarter of the steps that secant updates do. None if the kernel cannot give it.
+    """
+    hyper, smoothing = point[:-1], jnp.exp(point[-1])
+    if choice.is_discrepancy or type(choice.kernel).with_slopes is Kernel.with_slopes:
+        return None
+
+    def block(parts: tuple[Any, ...]) -> tuple[Array, ...]:
+        pieces, trend, rest, _ = parts  # an emulator's sigma is one
+        gram, slopes = choice.kernel.with_slopes(hyper, pieces) or ()
+        root = whitener(contrast_covariance(gram, trend, smoothing))
+        inverse = root.T @ root - trend @ trend.T
+        solved, trace = inverse @ rest, jnp.trace(inverse)
+        pushed = jnp.vstack([slopes @ solved, smoothing * solved])
+        traces = jnp.append(slopes.reshape(len(hyper), -1) @ inverse.ravel(), smoothing * trace)
+        freedom, squares = len(rest) - jnp.round(jnp.sum(trend**2)), jnp.sum((root @ rest) ** 2)
+        sums = jnp.stack([freedom, squares, -2 * jnp.log(jnp.diagonal(root)).sum(), trace])
+        return sums, pushed @ solved, traces, pushed @ inverse @ pushed.T
+
+    sums, drops, traces, products = (part.sum(axis=0) for part in jax.lax.map(block, blocks))
+    (freedom, squares, log_determinant, condition), (mean, sd) = sums, choice.kernel.prior()
+    squares, apart, firmness = (
+        squares + epsilon() ** 2,
+        (hyper - mean) / sd,
+        np.append(2 / sd**2, 0.01),
+    )
+    value = freedom * jnp.log(squares) + log_determinant + apart @ apart
+    gradient = traces - freedom / squares * drops + jnp.append(2 * apart / sd, 0)
+    curvature = freedom / squares * (products - jnp.outer(drops, drops) / squares)
+    return Local(
+        value,
+        gradient,
+        curvature + jnp.diag(firmness),
+        4 * epsilon() * (condition + jnp.abs(value)),
+    )
+
+
 def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
     """The hyperparameters for one output, given its points, response and sigma in blocks."""
     mean, sd = choice.kernel.prior()
     lowest, highest = smoothing_range(choice, data[1].size)
     box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
-    objective = functools.partial(_deviance, choice)
+    objective, several = functools.partial(_deviance, choice), len(data[1]) > 1
 
     def descend(start: Array, blocks: Any, tolerance: float) -> Minimum:
         def evaluate(point: Array) -> Local:
+            if several and (local := _with_information(choice, point, blocks)) is not None:
+                return local
             (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
             return Local(value, gradient, None, rounding)
 
@@ -145,7 +186,6 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
         [mean + sd * jumps, np.resize(np.log([1e-1, 1e-6, 1e-3]), choice.starts)]
     )
     # With several blocks, the starts compete roughly on one, and only the winner sees them all.
-    several = len(data[1]) > 1
     first = jax.tree.map(lambda leaf: leaf[:1], blocks)
     found = map_rows(lambda start: descend(start, first, 0.1 * several), starts, cost=2**22)
     # Some rough optimum can always fit the noise a little better, so it needs strong evidence.
@@ -153,7 +193,7 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     lengths = found.point[:, :-1].sum(axis=1)
     best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (lengths < lengths[0]))]
     if several:
-        best = descend(best, blocks, 1e-10).point
+        best = descend(best, blocks, 1e-4).point
 
     def gradient(point: Array, data: Any) -> Array:
         return jax.grad(lambda p: objective(p, _prepare(choice.kernel, *data))[0])(point)

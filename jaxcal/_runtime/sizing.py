@@ -1,0 +1,40 @@
+"""How many items make a batch."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .threads import cpu_cores
+
+_MOST_ON_A_CORE = 2**29  # bytes: larger batches are no faster there
+
+
+def default_batch_size(cost: int, count: int, device: Any, devices: Sequence[Any] | None) -> int:
+    """For each device, a power of two that fits a CPU's cache or fills an accelerator.
+
+    On one CPU it does not depend on `count`, so changing that compiles nothing.
+    """
+    on_cpu, shares = device.platform == "cpu", len(devices or [None])
+    budget, most = (2**21, 256) if on_cpu else (2**27, 16384)
+    if devices or not on_cpu:
+        most = min(most, 2 ** int(np.ceil(np.log2(-(-count // shares)))))
+    return shares * min(2 ** int(np.log2(max(budget // cost, 1))), most)
+
+
+def memory_for_a_batch(device: Any) -> float:
+    """In bytes. Several batches are alive at once: one for each core, or two in a pipeline."""
+    if limit := (stats := device.memory_stats() or {}).get("bytes_limit"):
+        return (limit - stats.get("bytes_in_use", 0)) / 3
+    if not hasattr(os, "sysconf"):
+        return _MOST_ON_A_CORE
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(installed / 4 / cpu_cores(), _MOST_ON_A_CORE)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    words = ("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc")
+    is_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (is_xla and any(w in str(error) for w in words))
