@@ -139,7 +139,7 @@ def numba_peers(replicates: int) -> Iterator[str]:
         runs = (theirs, lambda count, fit=fit: jaxcal.bootstrap(fit, count, progress=False))
         pairs = [[seconds(lambda run=run: run(10 * replicates)) for run in runs] for _ in range(5)]
         peer, ours = np.median(pairs, axis=0) * 1e5 / replicates
-        yield f"Numba on {name}: {peer:.1f} µs against jaxcal's {ours:.1f} µs, ratio {peer / ours:.2f}"
+        yield f"Numba on {name}: {peer:.1f} µs, jaxcal {ours:.1f} µs, ratio {peer / ours:.2f}"
 
 
 def wave_peers(fit: jaxcal.Calibration, ours: float, replicates: int) -> Iterator[str]:

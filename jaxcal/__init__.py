@@ -19,6 +19,7 @@ __all__ = [
     "GaussianProcess",
     "Interval",
     "PSpline",
+    "Sensitivity",
     "SplineANOVA",
     "black_box",
     "bootstrap",
@@ -30,6 +31,7 @@ __all__ = [
     "next_runs",
     "program",
     "save",
+    "sensitivity",
 ]
 
 

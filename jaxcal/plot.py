@@ -19,6 +19,7 @@ from ._api.bootstrap import Bootstrap
 from ._api.calibration import Calibration
 from ._api.emulator import Emulator
 from ._api.front import record_of
+from ._api.sensitivity import Sensitivity
 from ._checks import quoted
 from ._data.slices import grid_for, richest_input, slices
 from ._findings.orders import strongest_correlations
@@ -29,7 +30,16 @@ from ._fitting.validation import observed
 from ._resampling.resampled import theta_limits
 from ._simulators.witness import check_unchanged
 
-__all__ = ["cross_validation", "curves", "fit", "main_effects", "pairs", "profiles", "residuals"]
+__all__ = [
+    "cross_validation",
+    "curves",
+    "fit",
+    "main_effects",
+    "pairs",
+    "profiles",
+    "residuals",
+    "sensitivity",
+]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#444444"
 _MOST_POINTS, _MOST_CURVES = 3000, 200
@@ -370,4 +380,22 @@ def curves(result: Emulator | Calibration | Bootstrap, *, output: Any = 0, ax: A
         panel.plot(*data, "o", markersize=4, color=_ORANGE, label="data")
     panel.set(xlabel=_text(given.layout.names[given.column]), ylabel=name)
     panel.legend(fontsize="small")
+    return panel
+
+
+def sensitivity(result: Sensitivity, *, ax: Any = None) -> Any:
+    """Each free parameter's first-order and total index, with two Monte Carlo standard errors."""
+    if not isinstance(result, Sensitivity):
+        raise TypeError(f"result must come from jaxcal.sensitivity, not {type(result).__name__}.")
+    indices, (panel,) = record_of(result), _panels(ax, 1)
+    order = indices.space.free[np.argsort(indices.total[0, indices.space.free])]
+    for shift, (values, errors), colour, label in (
+        (0.2, indices.total[:, order], _BLUE, "total"),
+        (-0.2, indices.first[:, order], _ORANGE, "by itself"),
+    ):
+        places = np.arange(len(order)) + shift
+        panel.barh(places, values, 0.4, xerr=2 * errors, color=colour, ecolor=_GREY, label=label)
+    panel.set_yticks(range(len(order)), [_text(indices.space.labels[j]) for j in order])
+    panel.set(xlabel="share of the outputs' variance", xlim=(0, None))
+    panel.legend(fontsize="small", loc="lower right")
     return panel

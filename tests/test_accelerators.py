@@ -151,6 +151,7 @@ print(lower[0], upper[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2
 
 @pytest.mark.optimised
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's units")
+@pytest.mark.slow
 def test_a_pde_is_bootstrapped_in_little_memory():
     output = subprocess.check_output([sys.executable, "-c", PDE], env=os.environ)
     lower, upper, gib = map(float, output.split())

@@ -23,7 +23,7 @@ SMALL = replace(tuo_wu, size=20)
         Case("small sample", SMALL),
         slow(Case("hidden discrepancy", growth)),
         slow(Case("random design", linear, random_design=True)),
-        Case("unequal noise", replace(linear, size=50), unequal_noise=True),
+        slow(Case("unequal noise", replace(linear, size=50), unequal_noise=True)),
     ],
     ids=lambda case: case.name,
 )

@@ -46,7 +46,7 @@ class Tilted(eqx.Module):
         return decay(x, theta) + self.tilt * x
 
 
-@pytest.mark.parametrize("smoother", SMOOTHERS, ids=name_of)
+@pytest.mark.parametrize("smoother", [SMOOTHERS[0], *map(slow, SMOOTHERS[1:])], ids=name_of)
 def test_gradient_in_every_argument_with_repeated_x(smoother):
     def fit(x, y, weights, tilt, grid):
         found = jaxcal.calibrate(Tilted(tilt), x, y, BOUNDS, weights=weights, discrepancy=smoother)
@@ -56,6 +56,7 @@ def test_gradient_in_every_argument_with_repeated_x(smoother):
     check(fit, (x, np.interp(x, X, LARGE) + 0.05 * np.sin(40 * X), 1 + X, 0.1, GRID * 0.9))
 
 
+@pytest.mark.slow
 def test_forward_mode_with_two_inputs_and_the_noise_level():
     x, y = jaxcal.problems.wave.field_data()
 

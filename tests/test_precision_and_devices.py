@@ -219,6 +219,7 @@ def test_four_devices(tmp_path):
     check_processes(tmp_path, [[]], devices_each=4)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

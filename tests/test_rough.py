@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 import jaxcal
 
 from . import roughened
-from .common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, vector, words
+from .common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, slow, vector, words
 from .data import data_path
 from .test_bootstrap import resamples
 
@@ -22,7 +22,10 @@ def plain(simulator, x, y, bounds, **options):
     return jaxcal.calibrate(simulator, x, y, bounds, discrepancy=None, **options)
 
 
-@pytest.mark.parametrize("kind", roughened.KINDS)
+# Noise and NaN derivatives have further tests below.
+@pytest.mark.parametrize(
+    "kind", [slow(k) if k in ("noise", "NaN derivative") else k for k in roughened.KINDS]
+)
 def test_a_roughened_problem_is_right_or_warns(kind):
     name = "rise" if kind in ("rounded output", "failing region") else "peak"
     for seed, amount in enumerate([1e-3, 0.02, 0.1, 0.3, 1, 4]):
@@ -70,6 +73,7 @@ def test_nan_derivatives_in_the_fit_its_replicates_and_its_gradient(tmp_path):
     np.testing.assert_allclose(slope, (moved[1] - moved[0]) / 2e-3, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_nan_derivatives_under_jit_and_vmap():
     def run(y):
         fit = plain(reservoir, RAIN, y, STORE, starts=4)

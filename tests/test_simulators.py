@@ -61,7 +61,7 @@ def fit_with(simulator, y=Y):
 
 @pytest.mark.parametrize(
     "simulator",
-    [slow(with_diffrax), jaxcal.black_box(with_scipy), with_custom_vjp, with_while_loop],
+    [slow(with_diffrax), slow(jaxcal.black_box(with_scipy)), with_custom_vjp, with_while_loop],
     ids=["diffrax", "solve_ivp", "custom_vjp", "while_loop"],
 )
 def test_one_model_written_many_ways(simulator):
@@ -80,6 +80,7 @@ def test_one_model_written_many_ways(simulator):
     np.testing.assert_allclose(gradient(simulator), gradient(decay), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_default_diffrax_solve():
     np.testing.assert_allclose(vector(fit_with(with_diffrax).theta), scipy_decay(), rtol=1e-6)
 

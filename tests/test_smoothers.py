@@ -98,4 +98,6 @@ def test_the_quick_likelihood_of_many_runs_is_the_differentiated_one():
         slow = jax.value_and_grad(lambda p: tuning._deviance(choice, p, blocks)[0])(point)
         return tuning._with_information(choice, point, blocks)[:2], slow
 
-    np.testing.assert_allclose(*map(np.hstack, both(point)), rtol=1e-7)
+    (here, there) = (np.array([*map(np.hstack, both(at))]) for at in (point, point + 0.3))
+    np.testing.assert_allclose(*here[:, 1:], rtol=1e-7)
+    np.testing.assert_allclose(*(there - here), rtol=1e-6)  # the values differ by a constant

@@ -18,3 +18,5 @@ from .emulator import Emulator as Emulator
 from .emulator import emulate as emulate
 from .files import load as load
 from .files import save as save
+from .sensitivity import Sensitivity as Sensitivity
+from .sensitivity import sensitivity as sensitivity

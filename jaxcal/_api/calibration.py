@@ -16,7 +16,9 @@ from .._fitting.estimate import default_starts
 from .._fitting.fit import Fit, fit_model
 from .._fitting.predict import PARTS, evaluate, main_effect, read_effect, read_query
 from .._fitting.spent import CHECK_CALLS
+from .._fitting.validation import CrossValidation
 from .._optimize.stock import Stock
+from .._resampling.left_out import cross_validate_fit
 from .._runtime.arrays import in_trace, is_traced, key_data, known
 from .._runtime.progress import showing
 from .._simulators.interface import Model, Simulator
@@ -71,6 +73,14 @@ class Calibration(Front):
         """How the discrepancy varies with one input, averaged over the others and centred."""
         fit = self._record
         return fit.field.shaped(main_effect(fit.without_function(), *read_effect(fit, name, grid)))
+
+    def cross_validate(self) -> CrossValidation:
+        """Predict each row from the others, with theta and the discrepancy fitted again.
+
+        With `groups` a whole group is left out, and with `time` a tenth of the series. Compare
+        simulators or smoothers by its `rmse`. For the simulator alone, fit with `discrepancy=None`.
+        """
+        return cross_validate_fit(self._record).reality
 
     def summary(self) -> Summary:
         """The estimates and diagnostics, as text that also displays well in a notebook."""

@@ -17,8 +17,10 @@ import numpy as np
 from .._api.bootstrap import Bootstrap
 from .._api.emulator import Emulator
 from .._api.front import record_of
+from .._api.sensitivity import indices_of
 from .._checks import listing
 from .._findings.text import Summary
+from .._resampling.left_out import cross_validate_fit
 from .._version import __version__
 
 _PROFILE = "across each parameter's bounds, with any others refitted"
@@ -98,6 +100,34 @@ def _figures(boot: Bootstrap, level: float) -> Iterator[tuple[str, str, Callable
             "and about 95% of the standardised errors should lie between the dotted lines.",
             partial(plot.cross_validation, Emulator(fit.uncertainty.source)),
         )
+    if fit.uncertainty is not None and len(fit.space.free) > 1:
+        indices = indices_of(fit.model, fit.space, fit.field.y.size, 4096, record_of(boot).key)
+        yield (
+            "Which parameters matter",
+            "Each parameter's share of the emulator's variance across the bounds, at the measured "
+            "settings (Sobol indices). The data can say little about one whose total is near zero.",
+            partial(plot.sensitivity, indices),
+        )
+
+
+def _prediction_error(boot: Bootstrap) -> str:
+    fit = record_of(boot).fit
+    try:
+        checked = cross_validate_fit(fit)
+    except ValueError as error:  # too few data, which must not cost the rest of the report
+        return f"<p>{escape(str(error))}</p>"
+    table = {
+        "output": list(fit.field.output_names),
+        "noise_sd": np.ravel(fit.noise.sd).tolist(),
+        "simulator_alone": np.ravel(checked.simulator.rmse).tolist(),
+    }
+    if fit.discrepancy is not None:
+        table["with_the_discrepancy"] = np.ravel(checked.reality.rmse).tolist()
+    facts = [
+        "The noise is the least that any model can reach. Compare simulators or smoothers by these."
+    ]
+    title = f"Root mean squared error of predicting {checked.unit} from the rest of the data"
+    return Summary(title, table, facts, [])._repr_html_()
 
 
 def _image(title: str, axes: Any) -> str:
@@ -136,6 +166,7 @@ def render(
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
             f"<h2>Estimates and diagnostics</h2>{summary._repr_html_()}",
+            f"<h2>How well it predicts</h2>{_prediction_error(boot)}",
             "<h2>How the tables were read</h2><ul>",
             *(f"<li>{escape(line)}</li>" for line in columns),
             "</ul>",

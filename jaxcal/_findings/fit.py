@@ -4,9 +4,11 @@ import jax
 import numpy as np
 
 from .._checks import USE_FLOAT64, listing, quoted
+from .._data.parameters import Space
 from .._fitting.fit import Fit
 from .._fitting.geometry import Geometry, geometry
 from .._runtime.arrays import Values, epsilon, float_type
+from .._simulators.emulated import EmulatedModel
 from .budget import ran_out, search_doubts
 from .emulator import emulator_findings
 from .noise import noise_findings, unweighted_outliers
@@ -21,7 +23,7 @@ def doubts(fit: Fit) -> list[str]:
         *roughness_doubts(fit),
         *_resolution(fit),
         *_dominant_output(fit),
-        *_outside_runs(fit),
+        *outside_runs(fit.uncertainty, fit.space),
         *unweighted_outliers(fit),
     ]
 
@@ -86,8 +88,8 @@ def _dominant_output(fit: Fit) -> list[str]:
     ]
 
 
-def _outside_runs(fit: Fit) -> list[str]:
-    if (model := fit.uncertainty) is None:
+def outside_runs(model: EmulatedModel | None, space: Space) -> list[str]:
+    if model is None:
         return []
     runs, findings = model.source.runs, []
     if names := model.source.outside(model.x, model.at):
@@ -95,7 +97,7 @@ def _outside_runs(fit: Fit) -> list[str]:
             f"The field inputs go outside the range of the emulator's runs in {quoted(names)}, "
             "so the emulator extrapolates. Add runs that cover them."
         )
-    bounds = np.stack([fit.space.lower, fit.space.upper])[:, list(model.positions)]
+    bounds = np.stack([space.lower, space.upper])[:, list(model.positions)]
     if names := runs.theta_layout.outside(bounds, runs.theta):
         findings.append(
             f"The bounds go outside the range of the emulator's runs in {quoted(names)}, so the "

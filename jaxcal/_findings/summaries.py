@@ -6,6 +6,7 @@ import numpy as np
 
 from .._checks import listing
 from .._fitting.fit import Fit
+from .._fitting.sensitivity import Indices
 from .._fitting.validation import cross_validate, observed
 from .._resampling.resampled import Resampled, theta_limits
 from .._runtime.arrays import is_traced
@@ -110,3 +111,32 @@ def summarise_emulator(emulator: Emulation) -> Summary:
         )
     title = f"{type(emulator.smoother).__name__} emulator of {rows:,} runs"
     return Summary(title, table, facts, notes)
+
+
+def summarise_sensitivity(indices: Indices) -> Summary:
+    (first, first_error), (total, total_error) = np.asarray([indices.first, indices.total], float)
+    columns = {
+        "first": first,
+        "first_error": first_error,
+        "total": total,
+        "total_error": total_error,
+    }
+    table = {"parameter": indices.space.labels} | {
+        k: v.round(4).tolist() for k, v in columns.items()
+    }
+    facts = [
+        "First is the share of the outputs' variance that a parameter causes by itself, and total "
+        "adds its interactions. Errors are Monte Carlo standard errors."
+    ]
+    idle, notes = (
+        indices.space.free_labels((total + 2 * total_error < 0.01)[indices.space.free]),
+        [],
+    )
+    if idle:
+        notes.append(
+            f"Under 1% of the variance involves {listing(idle)}. Precise data may still determine "
+            "such a parameter, and otherwise it can be fixed."
+        )
+    if max(first_error.max(), total_error.max()) > 0.05:
+        notes.append("The Monte Carlo error is large. Give more samples.")
+    return Summary(f"Sobol indices from {indices.samples:,} samples", table, facts, notes)

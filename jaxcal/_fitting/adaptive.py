@@ -1,12 +1,13 @@
 """Step 2 of the method for an adaptive solver, outside any trace."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
 from .._data.field import Field
 from .._data.parameters import Space
-from .._optimize.driver import Minimum
 from .._optimize.least_squares import Target
 from .._runtime.arrays import Values, float_type
 from .._runtime.compile import compiled
@@ -17,7 +18,7 @@ from .lanes import Solver, descend_all, is_hopeless, steps_at
 from .misfit import Misfit
 from .roughness import examine_at, search_again
 
-_MOST_STEPS, _MOST_FINISHING, _MOST_RESTARTS, _MOST_MINIMA = 150, 1000, 4, 200
+_MOST_STEPS, _MOST_FINISHING, _MOST_RESTARTS, _MOST_MINIMA = 150, 1000, 3, 200
 _candidates, _report = compiled(candidates), compiled(Space.report)
 
 
@@ -36,67 +37,86 @@ def rehearse(model: Model, space: Space, field: Field) -> None:
     examine_at(model, space, field, *(np.zeros(s, dtype) for s in (size[0], size[1], size)))
 
 
+class _Search:
+    def __init__(self, model: Model, space: Space, field: Field, count: int, key: Values) -> None:
+        self.problem, self.solver, self.misfit = (
+            (model, space, field),
+            Solver(model, space),
+            Misfit(field),
+        )
+        self.starts, misfit = _starts(self.solver, self.misfit, count, key), self.misfit
+        one = misfit.y, misfit.root_weights, np.sqrt(np.mean((misfit.root_weights * misfit.y) ** 2))
+        each: Any = (
+            np.tile(a, (len(self.starts),) + (1,) * a.ndim).astype(float_type()) for a in one
+        )
+        self.targets = Target(*each)
+
+    def variance(self, value: Values) -> np.ndarray:
+        return np.nan_to_num(2 * value / len(self.misfit.y), posinf=0) + self.misfit.floor**2
+
+    def race(self, bar: Progress) -> Any:
+        """The `Minimum` of every start, best first. Hopeless ones are retired on the way."""
+
+        def judge(ends: Any, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            best = ends.value.min()
+            bar.advance(0, 2 * best / len(self.misfit.y) * self.misfit.scale**2)
+            goal = best + 30 * self.variance(best)  # a minimum closer than this may win a replicate
+            gaps = np.subtract(
+                ends.value, goal, np.zeros(len(ends.value)), where=ends.value < np.inf
+            )
+            may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
+            return 1e-4 * (self.variance(best) + gaps.clip(0)), may_go_on
+
+        every = np.ones(len(self.starts), bool)
+        found = descend_all(self.solver, self.targets, self.starts, every, judge, 0.5)
+        # Among minima that tie, the first start's wins, which is the user's if they gave one.
+        tied = found.value.min() + 1e-3 * self.variance(found.value.min())
+        order = np.argsort(np.maximum(found.value, tied), kind="stable")
+        return jax.tree.map(lambda part: part[order], found)
+
+    def finish(self, point: Values, restarts: int = _MOST_RESTARTS) -> tuple[Any, ...]:
+        """The minimum near a point, its outputs and slopes, and what its survey found."""
+
+        def judge(ends: Any, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # A few steps reach all the digits there are. In a long flat valley there are no more.
+            share = 1e-12 if len(history) < 6 else 1e-4
+            return share * self.variance(ends.value), np.array(len(history) < _MOST_FINISHING)
+
+        # The other lanes idle, so that the same programs serve.
+        points, first = np.tile(point, (len(self.starts), 1)), np.arange(len(self.starts)) == 0
+        found = descend_all(self.solver, self.targets, points, first, judge, 0.5, central=True)
+        steps = np.asarray(steps_at(self.solver.space, found.point))[:1]
+        (fitted,), (slopes,) = self.solver.linearise(found.point[:1], steps, central=True)
+        roughness, probe = jax.device_get(examine_at(*self.problem, found.point[0], fitted, slopes))
+        if roughness.beaten and not roughness.is_rough and restarts:
+            return self.finish(probe, restarts - 1)
+        return jax.tree.map(lambda part: part[0], found), fitted, slopes, roughness, probe
+
+
 def estimate_in_lanes(
     model: Model, space: Space, field: Field, count: int, key: UInt32[Values, "2"], bar: Progress
 ) -> tuple[Estimate, Witness]:
-    solver, misfit, dtype, size = Solver(model, space), Misfit(field), float_type(), field.y.size
-    starts = _starts(solver, misfit, count, key)
-    one = misfit.y, misfit.root_weights, np.sqrt(np.mean((misfit.root_weights * misfit.y) ** 2))
-    targets = Target(*(np.broadcast_to(a, (len(starts), *np.shape(a))).astype(dtype) for a in one))
-
-    def variance(value: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(2 * value / size, posinf=0) + misfit.floor**2
-
-    def racing(ends: Minimum, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        best = ends.value.min()
-        bar.advance(0, 2 * best / size * misfit.scale**2)
-        # Closer than this to the best, a minimum may win in a replicate.
-        goal = best + 30 * variance(best)
-        gaps = np.subtract(ends.value, goal, np.zeros(len(starts)), where=ends.value < np.inf)
-        tolerances = 1e-4 * variance(best) + 1e-4 * gaps.clip(0)
-        return tolerances, ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
-
-    def finishing(ends: Minimum, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # A few steps reach all the digits there are. In a long flat valley there are no more.
-        share = 1e-12 if len(history) < 6 else 1e-4
-        return share * variance(ends.value), np.array(len(history) < _MOST_FINISHING)
-
-    found = descend_all(solver, targets, starts, np.ones(len(starts), bool), racing, 0.5)
-    order, first = np.argsort(found.value, kind="stable"), np.arange(len(starts)) == 0
-    # Among minima that tie, the first start's wins, which is the user's if they gave one.
-    tied = found.value[order] <= found.value.min() + 1e-3 * variance(found.value.min())
-    order[tied] = np.sort(order[tied])
-    ends = Minimum(*(part[order] for part in found))
-    point = ends.point[0]
-    for attempt in range(_MOST_RESTARTS):
-        last = descend_all(
-            solver, targets, np.tile(point, (len(starts), 1)), first, finishing, 0.5, True
-        )
-        for whole, part in zip(ends, last, strict=True):
-            whole[0] = part[0]
-        steps = np.asarray(steps_at(space, ends.point))[:1]
-        (fitted,), (slopes,) = solver.linearise(ends.point[:1], steps, central=True)
-        roughness, point = jax.device_get(
-            examine_at(model, space, field, ends.point[0], fitted, slopes)
-        )
-        if not roughness.beaten or roughness.is_rough or attempt == _MOST_RESTARTS - 1:
-            break
-    ends = Minimum(*(part[:_MOST_MINIMA] for part in ends))
+    search, dtype = _Search(model, space, field, count, key), float_type()
+    ends, misfit = search.race(bar), search.misfit
+    best, fitted, slopes, roughness, probe = search.finish(ends.point[0])
+    ends = jax.tree.map(
+        lambda one, all: np.concatenate([one[None], all[1:_MOST_MINIMA]]), best, ends
+    )
     if roughness.is_rough:
-        leaders = starts[order][:_MOST_MINIMA]
-        found = search_again(model, space, field, leaders, ends, roughness, point, np.array(True))
+        starts = search.starts[:_MOST_MINIMA]
+        found = search_again(model, space, field, starts, ends, roughness, probe, np.array(True))
         return conclude(model, space, field, *found, True)
-    theta = np.asarray(_report(space, ends.point[0]))
+    theta = np.asarray(_report(space, best.point))
     with np.errstate(all="ignore"):
-        gaps = np.mean((misfit(solver(ends.point)) - misfit(fitted)) ** 2, axis=1)
+        gaps = np.mean((misfit(search.solver(ends.point)) - misfit(fitted)) ** 2, axis=1)
     result = Estimate(
         theta=theta,
-        converged=np.array(ends.converged[0] & ~roughness.beaten),
+        converged=np.array(best.converged & ~roughness.beaten),
         loss=misfit.loss(fitted)[0].astype(dtype),
         residual=np.where(field.mask, field.y - fitted.reshape(field.y.shape), 0),
         jacobian=np.nan_to_num(slopes, posinf=0, neginf=0).reshape(-1, *field.y.shape).T,
         scale=np.array(misfit.scale, dtype),
-        minima=Minima(ends.point, 2 * ends.value / size, gaps.astype(dtype)),
+        minima=Minima(ends.point, 2 * ends.value / field.y.size, gaps.astype(dtype)),
         roughness=roughness,
     )
     return jax.device_put((result, Witness(theta[None], fitted.reshape(1, *field.shape))))

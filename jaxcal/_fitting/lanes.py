@@ -91,6 +91,7 @@ def _advance(space: Space, radius: float, lanes: tuple[Any, ...]) -> tuple[State
         running, values, slopes, target, tolerance = rest
         local = local_at(values, slopes, target)
         context = {"local": local, "box": box, "tolerance": tolerance}
+        update: Any
         update, moved = optimizer.update(local.gradient, state, point, **context)
         return choose(running, (moved, jnp.clip(point + update, *box)), (state, point))
 
@@ -112,8 +113,11 @@ def descend_all(
     judge: Callable[[Minimum, Float[np.ndarray, "rounds k"]], tuple[np.ndarray, np.ndarray]],
     radius: float,
     central: bool = False,
-) -> Minimum:
-    """From the ends and values so far, `judge` gives each lane's tolerance and if it goes on."""
+) -> Any:
+    """Each lane's `Minimum`, in NumPy.
+
+    From the ends and the values so far, `judge` gives each lane's tolerance and if it goes on.
+    """
     dtype = float_type()
     state, points, steps = jax.device_get(_begin(solver.space, starts.astype(dtype)))
     values = np.zeros(targets.y.shape, dtype)

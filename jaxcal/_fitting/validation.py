@@ -22,14 +22,14 @@ _LARGEST_BLOCK, _NEW_RUNS = 1000, 256
 
 
 class CrossValidation(NamedTuple):
-    """Results for left-out runs, shaped like the runs' y. `rmse` has one value for each output.
+    """Results for what was left out, shaped like y. `rmse` has one value for each output.
 
     For curves it is scaled to the error at a new run, which is nearer the others than one left out.
     """
 
     predictions: Float[Array, "*rows"]
     rmse: Float[Array, "*q"]
-    standardised_errors: Float[Array, "*rows"]  # near N(0, 1) if the emulator knows its own error
+    standardised_errors: Float[Array, "*rows"]  # near N(0, 1) if the error is as expected
 
 
 def left_out_together(runs: Runs) -> Int[np.ndarray, "blocks size"] | None:

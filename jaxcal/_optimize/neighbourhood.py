@@ -42,6 +42,11 @@ def inverse_root(
             jitter *= 100
 
 
+def compressed(rows: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "k _"]:
+    """In an orthonormal basis of the at most k directions that they span."""
+    return np.transpose(np.linalg.qr(rows.T, mode="r"))
+
+
 def _deviance(
     logs: np.ndarray, offsets: np.ndarray, changes: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -91,8 +96,7 @@ class Neighbourhood:
         last: Hyper,
     ) -> None:
         """`offsets` lead from the centre to the calls that gave `residuals`."""
-        # However many residuals there are, these calls span only k + 1 directions of them.
-        short = np.linalg.qr(np.vstack([centre, residuals - centre]).T, mode="r").T
+        short = compressed(np.vstack([centre, residuals - centre]))
         self.centre, changes = short[0], short[1:]
         self.hyper = tune(offsets, changes, last)
         self.points = offsets * self.hyper.rates

@@ -1,6 +1,7 @@
 """Replicates of an adaptive solver, with their refits stepped from Python as `lanes` describes."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,6 +37,10 @@ def _finish(plan: Plan, parts: tuple[Draw, Minimum, Array]) -> Replicate:
     return plan.finish(draw, Refit(found, draw.data.residual(outputs)))
 
 
+def _better(best: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: np.where(other.value < best.value, a.T, b.T).T, other, best)
+
+
 def run_regrouped(plan: Plan, key: UInt32[Values, "2"], count: int, bar: Progress) -> Replicate:
     solver, refit = Solver(plan.model, plan.space), jax.device_get(plan.refit)
     rest, used = dataclasses.replace(plan, model=None), list(range(refit.live_slots))
@@ -49,21 +54,17 @@ def run_regrouped(plan: Plan, key: UInt32[Values, "2"], count: int, bar: Progres
 
         def descend(
             starts: np.ndarray, wanted: np.ndarray, goal: np.ndarray, targets: Target = targets
-        ) -> Minimum:
+        ) -> Any:
             def judge(ends: Minimum, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
                 return np.full(_PILOT, refit.tolerance), may_go_on
 
             return descend_all(solver, targets, starts, wanted, judge, 4, refit.precision < 1e-3)
 
-        def better(best: Minimum, other: Minimum) -> Minimum:
-            wins = other.value < best.value
-            return Minimum(*(np.where(wins, a.T, b.T).T for a, b in zip(other, best, strict=True)))
-
         never = np.full(_PILOT, np.inf)
         best = descend(starts[:, own], real, never)
         if refit.first_step.any() and (astray := real & ~(best.value <= at_estimate)).any():
-            best = better(best, descend(np.tile(refit.rivals[0], (_PILOT, 1)), astray, never))
+            best = _better(best, descend(np.tile(refit.rivals[0], (_PILOT, 1)), astray, never))
         best = best._replace(value=best.value + handicaps[:, own])
         for slot in [slot for slot in used if slot != own]:
             goal, scouts = best.value + refit.variance, real & (numbers < _SCOUTS)
@@ -71,12 +72,12 @@ def run_regrouped(plan: Plan, key: UInt32[Values, "2"], count: int, bar: Progres
             if scouts.any() and np.all((other.value > goal + _FAR * refit.variance)[scouts]):
                 used.remove(slot)
                 continue
-            other = better(other, descend(starts[:, slot], real & ~scouts, goal))
+            other = _better(other, descend(starts[:, slot], real & ~scouts, goal))
             other = other._replace(value=other.value + handicaps[:, slot])
             moved = np.abs(other.point - best.point).max(axis=1) > 0.01
             if not first and not np.any(moved & (other.value < best.value)):
                 used.remove(slot)
-            best = better(best, other)
+            best = _better(best, other)
         outputs = solver(best.point[real])
         done = jax.tree.map(lambda leaf, real=real: leaf[real], (draws, best))
         parts.append(run_batches([Partial(_finish, rest)], (*done, outputs), _PILOT))

@@ -17,7 +17,7 @@ from .._fitting.geometry import geometry
 from .._fitting.misfit import Misfit
 from .._fitting.spent import CHECK_CALLS, Spent, Surrogate, joined
 from .._optimize.frugal import ROUND
-from .._optimize.neighbourhood import Hyper, tune
+from .._optimize.neighbourhood import Hyper, compressed, tune
 from .._runtime.arrays import float_type
 from .._simulators.interface import Model, Seen, Witness
 from .._simulators.interpolated import Patches, interpolate
@@ -118,7 +118,7 @@ class _Builder:
             if len(inside) >= self.capacity:
                 inside = inside[_spaced(offsets[inside], offsets[[centre]], self.capacity - 1)]
             members[k, : 1 + len(inside)] = centre, *inside
-            changes = np.linalg.qr((residuals[inside] - residuals[centre]).T, mode="r").T
+            changes = compressed(residuals[inside] - residuals[centre])
             self.hypers[k] = tune(offsets[inside], changes, self.hypers[k], effort=30)
         rates, noise = zip(*self.hypers, strict=True)
         parts = self.frames, np.array(self.frames) * np.array(rates)[:, None], noise
@@ -182,8 +182,8 @@ def build_surrogate(
     roughness = fit.estimate.roughness
     is_stepped = roughness is not None and np.any(roughness.texture.stepped)
     error = np.where(builder.misses_a_rival or is_stepped, 1, error.clip(0, 1)).astype(float_type())
-    counts = (np.array(k, np.int32) for k in (budget, len(builder.calls.theta) - builder.first_own))
-    surrogate = Surrogate(*counts, patches, error, np.array(failed))
+    made = np.array(len(builder.calls.theta) - builder.first_own, np.int32)
+    surrogate = Surrogate(np.array(budget, np.int32), made, patches, error, np.array(failed))
     return dataclasses.replace(
         fit, spent=Spent(builder.calls, fit.spent and fit.spent.search, surrogate)
     )

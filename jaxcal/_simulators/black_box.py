@@ -153,6 +153,9 @@ class BoxedModel(FunctionModel):
 class Boxed(Simulator):
     caller: Caller = eqx.field(static=True)
 
+    def example(self, x: Any, theta: Any) -> Any:
+        return self.caller.workers.alone(self.caller.function, x, theta)
+
     def bind(
         self, field: Field, space: Space, x: Any, exact: bool = False
     ) -> tuple[Simulator, Model]:

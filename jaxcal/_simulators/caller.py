@@ -144,9 +144,8 @@ class Caller:
                 take(place, stored)
         with contextlib.closing(self._make(signature, [pairs[place] for place in new])) as made:
             for k, result in made:
-                take(
-                    new[k], journal.store(signature, *pairs[new[k]], result) if journal else result
-                )
+                x, theta = pairs[new[k]]
+                take(new[k], journal.store(signature, x, theta, result) if journal else result)
         # An exception would lose the whole batch, so it waits for whoever watches.
         for place, error in sorted(errors.items()):
             if not watchers:

@@ -122,6 +122,9 @@ class Emulation(Simulator):
             return np.zeros((rows, 0), float_type()), None
         return self.split(self.given.layout.encode(x))
 
+    def example(self, x: Any, theta: Any) -> Any:
+        return np.zeros((len(self.given.layout.encode(x)), self.given.y.shape[1]))
+
     def bind(
         self, field: Field, space: Space, x: Any, exact: bool = False
     ) -> tuple[Simulator, Model]:

@@ -28,7 +28,7 @@ def _texts(argument: str, values: Any, example: str) -> list[str]:
     listed = isinstance(values, Sequence) and not isinstance(values, str | bytes)
     if not listed or not all(isinstance(value, str | os.PathLike) for value in values):
         raise TypeError(f"{argument} must be a list of strings like {example}, not {values!r}.")
-    return [os.fspath(value) for value in values]
+    return [str(value) for value in values]
 
 
 def _by_name(theta: Any) -> dict[str, float]:
@@ -37,7 +37,7 @@ def _by_name(theta: Any) -> dict[str, float]:
     return {f"theta[{j}]": float(value) for j, value in enumerate(np.ravel(theta))}
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
+def _end(process: subprocess.Popen[Any]) -> None:
     """With all that it has started."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         if hasattr(os, "killpg"):
@@ -85,7 +85,7 @@ class Executable:
                 "path, and each argument as a string of its own: no shell reads them."
             )
         self.arguments = [words[0], *map(placed, words[1:])]
-        self._running: set[subprocess.Popen[bytes]] = set()
+        self._running: set[subprocess.Popen[Any]] = set()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_running": set()}

@@ -155,6 +155,10 @@ class Simulator(eqx.Module):
         return bounds
 
     @abc.abstractmethod
+    def example(self, x: Any, theta: Any) -> Any:
+        """Outputs with the shapes and names that it gives, for work that has no y to tell them."""
+
+    @abc.abstractmethod
     def bind(
         self, field: Field, space: Space, x: Any, exact: bool = False
     ) -> tuple["Simulator", Model]:

@@ -85,7 +85,7 @@ def interpolate(patches: Patches, calls: Witness, space: Space) -> Interpolated:
     arrays = points[members[:, 0]] * units.width, *scaled, nodes, coefficients
     return Interpolated(
         *(array.astype(float_type()) for array in arrays),
-        tuple(units.free.tolist()),
-        tuple(units.is_log.tolist()),
-        calls.outputs.shape[1:],
+        free=tuple(units.free.tolist()),
+        logs=tuple(units.is_log.tolist()),
+        shape=calls.outputs.shape[1:],
     )

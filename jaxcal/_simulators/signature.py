@@ -62,9 +62,10 @@ class Signature(NamedTuple):
         """Put a dict or frame of outputs in the order of y's columns."""
         if output is None:
             raise TypeError("The simulator returned None. Make it return its outputs.")
-        if isinstance(output, Printed) and (not self.outputs or len(output) == 1):
-            return np.column_stack(list(output.values()))
-        if hasattr(output, "columns"):
+        if isinstance(output, Printed):
+            if not self.outputs or len(output) == 1:
+                return np.column_stack(list(output.values()))
+        elif hasattr(output, "columns"):
             columns = named_columns(output, "The simulator's output") or {}
             # With no names on one side, or one column, there is nothing to mix up.
             if self.outputs and len(columns) > 1 and list(columns) != list(range(len(columns))):

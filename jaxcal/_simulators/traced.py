@@ -19,7 +19,7 @@ from .function import FunctionModel
 from .interface import Calls, Model, Result, Seen, Simulator, Witness
 from .program import Program, analyse
 from .signature import Signature
-from .tracing import Recipe, Skeleton, Trace, trace
+from .tracing import Recipe, Skeleton, Trace, output_shapes, trace
 from .witness import CHANGED, departure
 
 
@@ -101,6 +101,9 @@ class Traced(Simulator):
 
     def _model(self, program: Program, constants: list[Any], x: Values, space: Space) -> Model:
         return TracedModel([x, *self.arrays, *constants], space, program)
+
+    def example(self, x: Any, theta: Any) -> Any:
+        return output_shapes(self.skeleton, self.arrays, x, theta)
 
     def bind(
         self, field: Field, space: Space, x: Any, exact: bool = False

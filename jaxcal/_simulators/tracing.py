@@ -1,6 +1,7 @@
 """Trace a user's function on one design, or say why that cannot be done."""
 
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -79,20 +80,36 @@ def trace(recipe: Recipe) -> Trace:
             raise TypeError("The simulator returned complex numbers. Return real outputs.")
         return signature.shaped(output).astype(float_type())
 
-    try:
+    with _explaining(names, signature.layout.names):
         jaxpr, constants = trace_afresh(call, *recipe.shapes)
+    if names is None:
+        _check_indices(jaxpr, signature.parameters)
+    return Trace(recipe, jaxpr, constants, lowered_text(jaxpr, constants))
+
+
+def output_shapes(skeleton: Skeleton, arrays: Any, x: Any, theta: Any) -> Any:
+    def call(theta: Any) -> Any:
+        output = skeleton.rebuild(arrays)(x, theta)
+        return jnp.asarray(output) if isinstance(output, list | tuple) else output
+
+    with _explaining(*(tuple(part) if isinstance(part, dict) else () for part in (theta, x))):
+        return jax.eval_shape(call, theta)
+
+
+@contextlib.contextmanager
+def _explaining(parameters: tuple[Any, ...] | None, inputs: tuple[Any, ...]) -> Iterator[None]:
+    try:
+        yield
     except KeyError as error:
         raise ValueError(
-            f"The simulator asked for {error}, but bounds names {quoted(names or ()) or 'nothing'} "
-            f"and x has {quoted(signature.layout.names) or 'no columns'}. Make the names match."
+            f"The simulator asked for {error}, but bounds names "
+            f"{quoted(parameters or ()) or 'nothing'} and x has {quoted(inputs) or 'no columns'}. "
+            "Make the names match."
         ) from error
     except (TypeError, IndexError, ValueError, AttributeError) as error:
         if (explained := _explain(error)) is None:
             raise
         raise explained from error
-    if names is None:
-        _check_indices(jaxpr, signature.parameters)
-    return Trace(recipe, jaxpr, constants, lowered_text(jaxpr, constants))
 
 
 def _explain(error: Exception) -> TypeError | None:

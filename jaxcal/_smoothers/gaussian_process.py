@@ -48,6 +48,7 @@ class ProductKernel(Kernel):
 
     family: str
     length_scale: tuple[float, ...] | None
+    has_cheap_slopes = True
 
     def prior(self) -> Prior:
         count = len(self.levels)

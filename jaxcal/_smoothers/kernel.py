@@ -27,6 +27,7 @@ class Kernel(abc.ABC):
     levels: tuple[int, ...]  # of each input: a factor's number of levels, or zero
     linear: bool  # whether the trend has a slope in each numeric input
     needs_unit_box: ClassVar[bool] = False  # whether its knots must lie inside it
+    has_cheap_slopes: ClassVar[bool] = False  # whether `with_slopes` costs about what a value does
     # How far cross-validation may lower an emulator's own estimate of its error variance.
     least_surprise: ClassVar[float] = 1
 
@@ -46,9 +47,10 @@ class Kernel(abc.ABC):
     ) -> Float[Array, "n r"]:
         return self.combine(hyper, self.pieces(a, b, slice(None)))
 
-    def with_slopes(self, hyper: Array, pieces: Any) -> tuple[Array, Float[Array, "h n r"]] | None:
-        """`combine` and its derivative in each hyperparameter, if those are as cheap as it is."""
-        return None
+    def with_slopes(self, hyper: Array, pieces: Any) -> tuple[Array, Float[Array, "h n r"]]:
+        """`combine` and its derivative in each hyperparameter."""
+        slopes = jax.jacfwd(self.combine)(hyper, pieces)
+        return self.combine(hyper, pieces), jnp.moveaxis(slopes, -1, 0)
 
     def given_hyper(self, span: Float[Array, " D"]) -> Float[Array, " h"] | None:
         """Hyperparameters that the user fixed, for inputs with these ranges."""

@@ -123,18 +123,16 @@ def _deviance(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> tuple
     return value, 4 * epsilon() * (condition + jnp.abs(value))
 
 
-def _with_information(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> Local | None:
+def _with_information(choice: Choice, point: Float[Array, " h+1"], blocks: Any) -> Local:
     """An emulator's `_deviance`, with Gilmour's average information as its curvature.
 
-    That takes a quarter of the steps that secant updates do. None if the kernel cannot give it.
+    That takes a quarter of the steps that secant updates do.
     """
     hyper, smoothing = point[:-1], jnp.exp(point[-1])
-    if choice.is_discrepancy or type(choice.kernel).with_slopes is Kernel.with_slopes:
-        return None
 
     def block(parts: tuple[Any, ...]) -> tuple[Array, ...]:
         pieces, trend, rest, _ = parts  # an emulator's sigma is one
-        gram, slopes = choice.kernel.with_slopes(hyper, pieces) or ()
+        gram, slopes = choice.kernel.with_slopes(hyper, pieces)
         root = whitener(contrast_covariance(gram, trend, smoothing))
         inverse = root.T @ root - trend @ trend.T
         solved, trace = inverse @ rest, jnp.trace(inverse)
@@ -169,11 +167,12 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
     objective, several = functools.partial(_deviance, choice), len(data[1]) > 1
+    is_informed = several and choice.kernel.has_cheap_slopes and not choice.is_discrepancy
 
     def descend(start: Array, blocks: Any, tolerance: float) -> Minimum:
         def evaluate(point: Array) -> Local:
-            if several and (local := _with_information(choice, point, blocks)) is not None:
-                return local
+            if is_informed:
+                return _with_information(choice, point, blocks)
             (value, rounding), gradient = jax.value_and_grad(objective, has_aux=True)(point, blocks)
             return Local(value, gradient, None, rounding)
 
@@ -193,7 +192,7 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     lengths = found.point[:, :-1].sum(axis=1)
     best = found.point[jnp.argmin(found.value + _STRONG_EVIDENCE * (lengths < lengths[0]))]
     if several:
-        best = descend(best, blocks, 1e-4).point
+        best = descend(best, blocks, 1e-4 if is_informed else 1e-10).point
 
     def gradient(point: Array, data: Any) -> Array:
         return jax.grad(lambda p: objective(p, _prepare(choice.kernel, *data))[0])(point)

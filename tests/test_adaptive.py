@@ -1,0 +1,61 @@
+"""Adaptive solvers, whose searches are stepped from Python."""
+
+import functools
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcal
+
+from .common import BOUNDS, GRID, X, Y, decay, decay_fit, scipy_decay, vector
+
+
+def solved(x, theta):
+    """`decay`, which is NaN for large rates. The sign of the rate's root does not matter."""
+    rate = theta["rate"] if "rate" in theta else theta["root"] ** 2
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda _, state, rate: -rate * state + 0 * jnp.log(5 - rate)),
+        diffrax.Tsit5(),
+        0.0,
+        1.0,
+        None,
+        theta["size"],
+        rate,
+        saveat=diffrax.SaveAt(ts=x),
+        stepsize_controller=diffrax.PIDController(rtol=1e-9, atol=1e-9),
+        max_steps=200,
+        throw=False,
+    )
+    return solution.ys
+
+
+@functools.cache
+def fit():
+    return jaxcal.calibrate(solved, X, Y, BOUNDS)
+
+
+def test_the_fit_and_every_replicate_are_the_closed_forms():
+    assert fit()._record.model.is_adaptive and fit().converged
+    np.testing.assert_allclose(vector(fit().theta), scipy_decay(), rtol=1e-6)
+    boot, exact = (jaxcal.bootstrap(one, 300) for one in (fit(), decay_fit()))
+    errors = vector(exact.theta).std(axis=1, keepdims=True)
+    assert np.abs((vector(boot.theta) - vector(exact.theta)) / errors).max() < 0.02
+    np.testing.assert_allclose(boot.band(GRID), exact.band(GRID), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_rival_minimum_keeps_its_share_of_the_replicates():
+    def closed(x, theta):
+        return decay(x, theta | {"rate": theta["root"] ** 2})
+
+    bounds = {"size": (0, 5), "root": (-2, 2)}
+    boots = [jaxcal.bootstrap(jaxcal.calibrate(f, X, Y, bounds), 300) for f in (solved, closed)]
+    for boot in boots:
+        assert np.mean(boot.theta["root"] > 0) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_solver_that_fails_everywhere():
+    with pytest.raises(ValueError, match="NaN or infinite everywhere"):
+        jaxcal.calibrate(solved, X, Y, BOUNDS | {"rate": (6, 9)})
