@@ -120,8 +120,9 @@ def fit_tables(
         return fit(emulator, x, bounds), roles, field.notes + notes
     try:
         return traced_or_not(lambda f: fit(f, x, bounds), function), roles, field.notes
-    except (TypeError, AttributeError) as error:
-        if x is None or len(roles.inputs) > 1 or "dict" not in str(error):
+    except (TypeError, AttributeError, ValueError) as error:
+        cause = "with other inputs" if isinstance(error, ValueError) else "dict"  # a journal's
+        if x is None or len(roles.inputs) > 1 or cause not in str(error):
             raise
     # A function of one input may expect the column itself, not a dict that holds it.
     import pandas

@@ -14,7 +14,7 @@ from .._data.dependence import Special
 from .._data.field import Field
 from .._data.parameters import Space
 from .._optimize.stock import Stock
-from .._runtime.arrays import Values, frozen, in_trace, known
+from .._runtime.arrays import Values, frozen, in_trace, known, namespace
 from .._runtime.compile import compile_ahead
 from .._runtime.progress import Progress
 from .._simulators.interface import Model, Witness
@@ -140,7 +140,9 @@ def with_own_roughness(fit: Fit) -> Fit:
     if fit.spent is None or fit.estimate.roughness is not None:
         return fit
     # An open parameter's `init` sets its coordinates, so it stays.
-    init = np.where(np.array(fit.space.scales) == "open", fit.space.init, fit.estimate.theta)
+    init = namespace(fit).where(
+        np.array(fit.space.scales) == "open", fit.space.init, fit.estimate.theta
+    )
     space = dataclasses.replace(fit.space, init=init, has_init=True)
     plain = dataclasses.replace(fit.field, dependence=None, special=Special())
     key = np.zeros(2, np.uint32)

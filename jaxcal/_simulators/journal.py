@@ -149,8 +149,9 @@ class Journal:
         """Refuse another design or simulator. Only code that looks different is called, to see."""
         with self._open() as file:
             if not file.execute("SELECT 1 FROM calls WHERE outputs NOT NULL").fetchone():
-                # Nothing has worked yet, so the cause may have been mended since.
-                for table in ("designs", "calls", "simulators", "searches"):
+                # Nothing has worked yet, so the cause may have been mended since. Searches stay,
+                # as another process may have just begun one.
+                for table in ("designs", "calls", "simulators"):
                     file.execute(f"DELETE FROM {table}")
             if self._design(file, signature, x) != _FIELD:
                 form = json.loads(

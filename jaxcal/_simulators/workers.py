@@ -114,6 +114,8 @@ class Workers:
             for future in futures.as_completed(pending):
                 if isinstance(error := future.exception(), futures.BrokenExecutor):
                     lost[pending[future]] = error
+                elif not isinstance(error, Exception | None):  # Ctrl-C reaches the workers too
+                    raise error
                 else:
                     yield pending[future], error or future.result()
         except BaseException:
