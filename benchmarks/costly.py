@@ -113,7 +113,7 @@ def intervals(count: int = 5) -> None:
         _row(name, size, *cells, f"{silent.max():.2%}")
 
 
-def workers(pause: float = 0.4) -> None:
+def workers(pause: float = 1) -> None:
     def run(count: int, pause: float) -> Any:
         def sleeping(x: np.ndarray, t: np.ndarray) -> np.ndarray:
             time.sleep(pause)

@@ -29,6 +29,7 @@ class Curve(NamedTuple):
         return theta, self.formula(grid, theta.T[..., None])
 
 
+SMOOTHEST = jaxcal.GaussianProcess(kernel="squared_exponential")
 PROBLEMS = {
     "oscillator": Curve(
         lambda t, p: p[2] * np.exp(-p[0] * t) * np.cos(p[1] * t),
@@ -86,7 +87,8 @@ def _crash() -> None:
     for fold in range(4):
         new = table["FileNumber"] % 4 == fold
         fitted, held = table[~new], table[new]
-        emulator = jaxcal.emulate(fitted[[*inputs, "Time"]], fitted[names], fitted["ShockLocation"])
+        data = fitted[[*inputs, "Time"]], fitted[names], fitted["ShockLocation"]
+        emulator = jaxcal.emulate(*data)
         claimed.append(emulator.cross_validate().rmse)
         runs = [run for _, run in fitted.groupby("FileNumber")]
         curves = [
@@ -97,6 +99,7 @@ def _crash() -> None:
         peers = (baseline(points, np.array(curves), nu) for nu in (2.5, np.inf))
         guesses = [
             emulator(held, held[names]),
+            jaxcal.emulate(*data, model=SMOOTHEST)(held, held[names]),
             *(p(held[inputs + names].values)[at] for p in peers),
         ]
         misses.append(np.array(guesses) - held["ShockLocation"].values)
@@ -104,16 +107,15 @@ def _crash() -> None:
 
 
 def accuracy() -> None:
-    print(
-        f"| Problem | Claimed | On new runs | Matérn 5/2 | Squared exponential |\n{'| --- ' * 5}|"
-    )
+    print("| Problem | Claimed | Default | SE | Peer, Matérn 5/2 | Peer, SE |")
     grid = np.linspace(0, 1, 200)
     for name, problem in PROBLEMS.items():
         found = []
         for seed in range(3):
             (theta, curves), (new, truth) = problem.runs(60, grid, seed), problem.runs(200, grid, 9)
             emulator = jaxcal.emulate(None, theta, curves, along=grid)
-            guesses = [jax.vmap(lambda one, emulator=emulator: emulator(grid, one))(new)]
+            both = emulator, jaxcal.emulate(None, theta, curves, along=grid, model=SMOOTHEST)
+            guesses = [jax.vmap(each, (None, 0))(grid, new) for each in both]
             guesses += [baseline(theta, curves, nu)(new) for nu in (2.5, np.inf)]
             found.append([emulator.cross_validate().rmse, *(rms(g - truth) for g in guesses)])
         _row(name, *map(rms, np.transpose(found)))

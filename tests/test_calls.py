@@ -227,6 +227,7 @@ def test_bad_programs():
     ("text", "names"),
     [
         ("1.5 2\n3 4e-103\n", None),
+        ("a b\nkg kg\n1.5 2\n3 4e-103\n", ["a", "b"]),
         ("\ufeffa,b\r\n1.5,2,\r\n3,4e-103,\r\n", ["a", "b"]),
         ("Solver 2.0 starts\n# a  b\n  0.15D+01 2.\n\n 3 4.0-103\ndone in 3 s\n", ["a", "b"]),
         ('"a b";c\n1.5;2\n3;4e-103', ["a b", "c"]),
@@ -238,7 +239,9 @@ def test_printouts(tmp_path, text, names):
     assert (found, table.tolist()) == (names, [[1.5, 2], [3, 4e-103]])
 
 
-@pytest.mark.parametrize("text", ["", "1\n*****\n3", "1 2\n3", "1\nNaN", "a;b\n1,5;2,5"])
+@pytest.mark.parametrize(
+    "text", ["", "1\n*****\n3", "1 2\n3", "1\nNaN", "n/a,1\n2,3", "a;b\n1,5;2,5"]
+)
 def test_broken_printouts_are_failures(tmp_path, text):
     (path := tmp_path / "out").write_text(text)
     with pytest.raises(ValueError, match="out has"):

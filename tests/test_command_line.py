@@ -111,7 +111,7 @@ def test_users_text_stays_text(tmp_path, capsys):
     page = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;" in page
     assert not any(tag in page for tag in ("<b>", "<i>", "<script>", "http://", "https://"))
-    assert page.count('src="data:image/png') == 6
+    assert page.count('src="data:image/png') == 7
     assert f"jax {sys.modules['jax'].__version__}" in page
     assert main(["predict", "s", "field.csv"]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))

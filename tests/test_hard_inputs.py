@@ -220,7 +220,7 @@ def test_failed_replicates_are_counted_and_leave_the_others():
         return theta["size"] * np.exp(-theta["rate"] * x) + (0 if calls["left"] > 0 else np.nan)
 
     fit = jaxcal.calibrate(flaky, X, Y, BOUNDS, starts=2)
-    calls["left"] = 2000
+    calls["left"] = 1000  # about half of what the replicates need
     with pytest.warns(jaxcal.CalibrationWarning, match=r"\d+ of 200 replicates failed"):
         boot = jaxcal.bootstrap(fit, 200)
     good, expected = np.asarray(boot.converged), jaxcal.bootstrap(decay_fit(), 200).theta["rate"]

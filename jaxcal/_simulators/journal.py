@@ -89,7 +89,9 @@ class Journal:
     def _open(self) -> Iterator[sqlite3.Connection]:
         """One transaction. No connection outlives it, so threads and pickles need no care."""
         try:
-            with contextlib.closing(sqlite3.connect(self.path, 120, isolation_level=None)) as file:
+            with contextlib.closing(
+                sqlite3.connect(self.path, timeout=120, isolation_level=None)
+            ) as file:
                 file.execute("BEGIN IMMEDIATE")
                 yield file
                 file.execute("COMMIT")

@@ -44,17 +44,25 @@ def read_printout(path: Path) -> tuple[list[str] | None, Float[np.ndarray, "rows
     found = [k for k, cells in rows.items() if cells and None not in map(_number, cells)]
     if not found:
         raise ValueError(f"{path.name} has no row of numbers alone, with decimal points")
-    table = []
-    for k in (k for k in rows if found[0] <= k <= found[-1]):
+    width = len(rows[found[0]])
+
+    def is_damaged_row(k: int) -> bool:
+        cells = rows.get(k, [])
+        return (
+            delimiter != " "
+            and len(cells) == width
+            and any(_number(cell) is not None for cell in cells)
+        )
+
+    first, table = found[0] - is_damaged_row(found[0] - 1), []
+    for k in (k for k in rows if first <= k <= found[-1]):
         values = [np.nan if value is None else value for value in map(_number, rows[k])]
-        if len(values) != len(rows[found[0]]) or not np.isfinite(values).all():
+        if len(values) != width or not np.isfinite(values).all():
             raise ValueError(
-                f"{path.name} has the row {lines[k][:80]!r}, and needs {len(rows[found[0]])} "
-                "finite number(s) in each"
+                f"{path.name} has the row {lines[k][:80]!r}, and needs {width} finite number(s) "
+                "in each"
             )
         table.append(values)
-    if not found[0]:
-        return None, np.array(table)
-    above = lines[found[0] - 1].lstrip("# ") or "#"
-    names = _cells(above, delimiter)
-    return names if len(set(names)) == len(names) == len(table[0]) else None, np.array(table)
+    # A row of units may stand between the names and the numbers.
+    above = (_cells(line.lstrip("# ") or "#", delimiter) for line in lines[:first][:-3:-1])
+    return next((n for n in above if len(set(n)) == len(n) == width), None), np.array(table)
