@@ -16,7 +16,7 @@ from .._runtime.arrays import Values, device_of, epsilon, float_type, frozen, in
 from .._runtime.compile import compile_ahead, compiled
 from .._runtime.precision import can_widen, has_digits, rounded, split_digits, widened
 from .._runtime.progress import Progress, showing
-from .._runtime.threads import cpu_cores, share_out
+from .._runtime.threads import cpu_cores, share_out, single_threaded_blas
 from .._simulators.emulated import Emulation, HeldOut, Reduction, mixed
 from .._smoothers.fit import Smoothed, check_size, smooth
 from .._smoothers.options import Smoother, choose_form
@@ -130,10 +130,11 @@ def fit_emulator(
     with showing(progress, "emulate", "components", count) as bar:
         compile_ahead(rehearse, (runs, key))
         sample = sample_of(runs, reduction := reduce_outputs(runs.y, components, points))
-        if is_shared:
-            fitted = _one_by_one(lambda one: fit_all(one, key), jax.device_get(sample), bar)
-        elif not is_traced(fitted := fit_all(sample, key)):
-            jax.block_until_ready(fitted)
+        with single_threaded_blas(count > 1 and not in_trace(runs, key)):
+            if is_shared:
+                fitted = _one_by_one(lambda one: fit_all(one, key), jax.device_get(sample), bar)
+            elif not is_traced(fitted := fit_all(sample, key)):
+                jax.block_until_ready(fitted)
     surface, smoothed, held_out, share = fitted
     if has_digits(surface) and _survives_rounding(smoothed):
         surface = rounded(surface)

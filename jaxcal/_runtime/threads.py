@@ -1,5 +1,6 @@
 """Work on every core, with the caller's precision on each thread."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 from jaxtyping import Array
+from threadpoolctl import threadpool_limits
 
 from .arrays import float_type
 
@@ -16,6 +18,11 @@ def cpu_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def single_threaded_blas(wanted: bool) -> contextlib.AbstractContextManager[object]:
+    """Between many small factorisations, LAPACK's own threads only spin against XLA's."""
+    return threadpool_limits(1, "blas") if wanted else contextlib.nullcontext()
 
 
 def with_precision(task: Callable[[], object]) -> Callable[[], None]:

@@ -21,6 +21,7 @@ from .surface import Basis, Sample, left_out
 
 # The likelihood costs the cube of its rows, so large data sets enter as a few random blocks.
 _WHOLE, _BLOCK, _MOST_BLOCKS = 400, 250, 4
+_MANY = 8  # outputs
 _STRONG_EVIDENCE = 6  # in deviance: a likelihood ratio of twenty
 
 
@@ -160,14 +161,16 @@ def _with_information(choice: Choice, point: Float[Array, " h+1"], blocks: Any) 
     )
 
 
-def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"]) -> Array:
-    """The hyperparameters for one output, given its points, response and sigma in blocks."""
+def _tune(
+    choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, "2"], many: bool
+) -> Array:
+    """The hyperparameters for one output, perhaps of `many`, from its data in blocks."""
     mean, sd = choice.kernel.prior()
     lowest, highest = smoothing_range(choice, data[1].size)
     box = Box(jnp.append(mean - 4 * sd, lowest), jnp.append(mean + 4 * sd, highest))
     blocks = _prepare(choice.kernel, *jax.lax.stop_gradient(data))
     objective, several = functools.partial(_deviance, choice), len(data[1]) > 1
-    is_informed = several and choice.kernel.has_cheap_slopes and not choice.is_discrepancy
+    is_informed = (several or many) and choice.kernel.has_cheap_slopes and not choice.is_discrepancy
 
     def descend(start: Array, blocks: Any, tolerance: float) -> Minimum:
         def evaluate(point: Array) -> Local:
@@ -186,7 +189,11 @@ def _tune(choice: Choice, data: tuple[Array, Array, Array], key: UInt32[Values, 
     )
     # With several blocks, the starts compete roughly on one, and only the winner sees them all.
     first = jax.tree.map(lambda leaf: leaf[:1], blocks)
-    found = map_rows(lambda start: descend(start, first, 0.1 * several), starts, cost=2**22)
+    found = map_rows(
+        lambda start: descend(start, first, 0.1 if several else 1e-6 * is_informed),
+        starts,
+        cost=2**22,
+    )
     # Some rough optimum can always fit the noise a little better, so it needs strong evidence.
     # A smoother one does not: the first start may have stalled on the flat near interpolation.
     lengths = found.point[:, :-1].sum(axis=1)
@@ -215,7 +222,9 @@ def build_basis(choice: Choice, sample: Sample, key: UInt32[Values, "2"] | None)
     else:
         blocks = sample.order[_blocks(rows)]
         hyper = map_rows(
-            lambda parts: _tune(choice, (points[blocks], parts[0][blocks], parts[1][blocks]), key),
+            lambda parts: _tune(
+                choice, (points[blocks], parts[0][blocks], parts[1][blocks]), key, outputs > _MANY
+            ),
             (sample.y.T, sample.sigma.T),
             cost=100 * blocks.size * blocks.shape[1],
         )
