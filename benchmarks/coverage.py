@@ -48,12 +48,12 @@ def row(case: Case, *cells: tuple[Any, str]) -> str:
 
 
 @functools.cache
-def _default(case: Case, count: int, replicates: int) -> dict[str, Any]:
-    return coverage(case, count, replicates)
+def _default(case: Case, count: int) -> dict[str, Any]:
+    return coverage(case, count, 384 if case.emulator else 768)
 
 
 def interval_row(case: Case, count: int) -> str:
-    ours = _default(case, count, 384 if case.emulator else 768)
+    ours = _default(case, count)
     return row(
         case,
         (ours["theta"], ".3f"),
@@ -65,7 +65,7 @@ def interval_row(case: Case, count: int) -> str:
 
 
 def band_row(case: Case, count: int) -> str:
-    ours = _default(case, count, 384)
+    ours = _default(case, count)
     parts = ((share, ".3f") for share in ours["bands"])
     return row(case, *parts, (ours["simultaneous"], ".2f"))
 

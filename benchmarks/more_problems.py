@@ -99,6 +99,9 @@ ring = _with_ripple(
     (1, 1.5, 9),
     ((0.2, 3), (0, 5), (4, 14)),
 )
+pulse = _with_ripple(
+    lambda x, t, xp: xp.exp(-(((x - t[0]) / t[1]) ** 2)), (0.45, 0.13), ((0.3, 0.7), (0.08, 0.2))
+)
 uptake = _with_ripple(
     lambda x, t, xp: t[0] * (1 - xp.exp(-t[1] * x)) / (1 + (x / t[2]) ** t[3]),
     (2, 9, 0.6, 3),
