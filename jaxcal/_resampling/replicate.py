@@ -188,12 +188,11 @@ class Plan(eqx.Module):
                 jnp.mean(standard**2, axis=0, where=measured) / jnp.mean(self.noise.pool**2, axis=0)
             )
             noise_sd = jnp.where(self.noise_sd > 0, noise_sd, 0)
+        loss = squares.ravel() @ self.field.weights[at].ravel() / squares.size
         return Replicate(
             theta=jnp.where(usable, self.space.report(found.point), jnp.nan),
             converged=found.converged & usable,
-            loss=jnp.where(
-                usable, jnp.maximum(jnp.mean(self.field.weights[at] * squares), 0), jnp.nan
-            ),
+            loss=jnp.where(usable, jnp.maximum(loss, 0), jnp.nan),
             noise_sd=noise_sd,
             new_noise=draw.new_noise,
             discrepancy=discrepancy,

@@ -19,6 +19,7 @@ from .._smoothers.spectrum import (
     project,
     smooth_again,
     smoothing_limits,
+    with_constant,
 )
 from .._smoothers.surface import Basis
 
@@ -70,6 +71,8 @@ def plausible_discrepancy(
     once = project(
         beside_theta, residual - residual[0] - leftover, magnitude(residual - residual[0])
     )
+    if beside_theta.vectors.shape == (len(residual),) * 2:  # they span everything
+        once = once._replace(outside=jnp.zeros_like(sd))
     least, best = smoothing_limits(choice, beside_theta, once)
     return smooth_with_bias(
         spectrum, residual, least, sd * jnp.exp(-(2 * least + best) / 6), normal
@@ -89,4 +92,4 @@ def smooth_with_bias(
         # Rotating the draw makes it independent of the signs of the singular vectors.
         bias = prior_sd * jnp.exp(log_smoothing) * (spectrum.rotation @ normal[1:])
         remainder = prior_sd * normal[0]
-    return coefficients(spectrum, data, log_smoothing, bias).at[0].add(residual[0]), remainder
+    return with_constant(coefficients(spectrum, data, log_smoothing, bias), residual[0]), remainder

@@ -18,7 +18,7 @@ def default_batch_size(cost: int, count: int, device: Any, devices: Sequence[Any
     On one CPU it does not depend on `count`, so changing that compiles nothing.
     """
     on_cpu, shares = device.platform == "cpu", len(devices or [None])
-    budget, most = (2**21, 256) if on_cpu else (2**27, 16384)
+    budget, most = (3 * 2**20, 512) if on_cpu else (2**27, 16384)
     if devices or not on_cpu:
         most = min(most, 2 ** int(np.ceil(np.log2(-(-count // shares)))))
     return shares * min(2 ** int(np.log2(max(budget // cost, 1))), most)

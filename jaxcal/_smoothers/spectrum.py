@@ -178,22 +178,33 @@ def criterion(
     return score - 2 * jnp.log(left) if choice.is_discrepancy else score
 
 
-def _score(choice: Choice, spectrum: Spectrum, data: Projection, log_smoothing: Array) -> Array:
+def _score_terms(
+    choice: Choice, spectrum: Spectrum, data: Projection, log_smoothing: Array
+) -> tuple[Array, Array, Array]:
+    """The last three arguments of `criterion`. Only the squares depend on the data."""
     ratio = spectrum.values * jnp.exp(-log_smoothing)[..., None]
     kept = 1 / (1 + ratio)
     left = spectrum.freedom - len(spectrum.values) + jnp.sum(kept, axis=-1)
-    squares = data.outside + (kept if choice.criterion == "reml" else kept**2) @ data.scores**2
-    return criterion(choice, spectrum.freedom, left, squares, jnp.log1p(ratio).sum(axis=-1))
+    squares = data.outside + data.scores**2 @ (kept if choice.criterion == "reml" else kept**2).T
+    return left, squares, jnp.log1p(ratio).sum(axis=-1)
+
+
+def _score(choice: Choice, spectrum: Spectrum, data: Projection, log_smoothing: Array) -> Array:
+    return criterion(choice, spectrum.freedom, *_score_terms(choice, spectrum, data, log_smoothing))
 
 
 def smoothing_limits(choice: Choice, spectrum: Spectrum, data: Projection) -> tuple[Array, Array]:
     """The smallest log λ that the data do not reject at the 5% level, and the best on the grid."""
     grid = jnp.linspace(*smoothing_range(choice, len(spectrum.sigma)), GRID_SIZE)
-    scores = _score(choice, spectrum, data, grid)
-    excess = scores - jnp.min(scores) - 2.71  # the 90% point of χ² on one degree of freedom
-    first = jnp.argmax(excess <= 0)
-    before = jnp.maximum(first - 1, 0)
-    share = jnp.where(first > 0, excess[first] / (excess[first] - excess[before]), 0)
+    left, squares, log_determinant = _score_terms(choice, spectrum, data, grid)
+    # Comparing exp(score / freedom) spares every replicate a logarithm at each point.
+    freedom = jnp.maximum(spectrum.freedom, 1)
+    shared = criterion(choice, freedom, left, jnp.ones_like(left), log_determinant) / freedom
+    scores = (squares + epsilon() ** 2) * jnp.exp(jnp.minimum(shared - shared.min(), 60))
+    limit = jnp.min(scores) * jnp.exp(2.71 / freedom)  # the 90% point of χ² on one degree
+    first = jnp.argmax(scores <= limit)
+    inside, beyond = jnp.log(scores[jnp.stack([first, jnp.maximum(first - 1, 0)])] / limit)
+    share = jnp.where(first > 0, inside / (inside - beyond), 0)
     return grid[first] - share * (grid[1] - grid[0]), grid[jnp.argmin(scores)]
 
 
@@ -226,11 +237,16 @@ def coefficients(
     """The smoother's basis coefficients. `shift` is added to the penalized normal equations."""
     scores = data.scale * jnp.sqrt(spectrum.values) * data.scores + shift
     weights = scores / (spectrum.values + jnp.exp(log_smoothing))
-    return spectrum.trend_map @ (data.scale * data.trend) + spectrum.feature_map @ weights
+    return (data.scale * data.trend) @ spectrum.trend_map.T + weights @ spectrum.feature_map.T
+
+
+def with_constant(coefficients: Float[Array, " P"], constant: Float[Array, ""]) -> Array:
+    """Add to the first coefficient. In a batch, `.at[0].add` would copy them all one by one."""
+    return coefficients + jnp.where(jnp.arange(len(coefficients)) == 0, constant, 0)
 
 
 def smooth_again(choice: Choice, spectrum: Spectrum, y: Float[Array, " n"]) -> Float[Array, " P"]:
     """Smooth a new response on the same design, choosing the smoothing afresh."""
     data = project(spectrum, y - y[0])
     log_smoothing = choose_smoothing(choice, spectrum, data)
-    return coefficients(spectrum, data, log_smoothing).at[0].add(y[0])
+    return with_constant(coefficients(spectrum, data, log_smoothing), y[0])
