@@ -1,5 +1,6 @@
 """The field data: inputs, measurements, weights and noise levels, checked once."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -72,6 +73,10 @@ class Field(eqx.Module):
     @property
     def has_inputs(self) -> bool:
         return self.layout.kind != "none"
+
+    def independent(self) -> "Field":
+        """Theta ignores series and groups, so fits with and without them share its programs."""
+        return dataclasses.replace(self, dependence=None, special=Special())
 
     def target(self, y: Float[Array, "n q"], weights: Float[Array, "n q"]) -> Target:
         """The least-squares problem for these or resampled data, scaled to a size near one."""

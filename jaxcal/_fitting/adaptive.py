@@ -8,17 +8,17 @@ from jaxtyping import Float, UInt32
 
 from .._data.field import Field
 from .._data.parameters import Space
-from .._optimize.least_squares import Target
+from .._optimize.least_squares import Target, start_order
 from .._runtime.arrays import Values, float_type
-from .._runtime.compile import compiled
+from .._runtime.compile import compile_ahead, compiled
 from .._runtime.progress import Progress
 from .._simulators.interface import Model, Witness
-from .estimate import Estimate, Minima, candidates, conclude, screened_count
+from .estimate import MOST_MINIMA, Estimate, Minima, candidates, conclude, screened_count
 from .lanes import Solver, descend_all, is_hopeless, steps_at
 from .misfit import Misfit
 from .roughness import examine_at, search_again
 
-_MOST_STEPS, _MOST_FINISHING, _MOST_RESTARTS, _MOST_MINIMA = 150, 1000, 3, 200
+_MOST_STEPS, _MOST_FINISHING, _MOST_RESTARTS = 150, 1000, 3
 _candidates, _report = compiled(candidates), compiled(Space.report)
 
 
@@ -27,11 +27,10 @@ def _starts(solver: Solver, misfit: Misfit, count: int, key: Values) -> Float[np
     tried = screened_count(solver.space, count)
     points = np.asarray(_candidates(solver.space, max(tried // 2, 1), key))
     losses = np.nan_to_num(misfit.loss(solver(points)), nan=np.inf, posinf=np.inf)
-    leading = np.isfinite(losses) & (np.cumsum(np.isfinite(losses)) <= max(count // 2, 1))
-    return points[np.argsort(np.where(leading, -1, losses), kind="stable")[:count]]
+    return points[start_order(losses, count)]
 
 
-def rehearse(model: Model, space: Space, field: Field) -> None:
+def _rehearse(model: Model, space: Space, field: Field) -> None:
     Solver(model, space).rehearse()
     size, dtype = (len(space.free), field.y.size), float_type()
     examine_at(model, space, field, *(np.zeros(s, dtype) for s in (size[0], size[1], size)))
@@ -96,27 +95,21 @@ class _Search:
 def estimate_in_lanes(
     model: Model, space: Space, field: Field, count: int, key: UInt32[Values, "2"], bar: Progress
 ) -> tuple[Estimate, Witness]:
-    search, dtype = _Search(model, space, field, count, key), float_type()
+    compile_ahead(lambda: _rehearse(model, space, field), (model, space, field, key))
+    search = _Search(model, space, field, count, key)
     ends, misfit = search.race(bar), search.misfit
     best, fitted, slopes, roughness, probe = search.finish(ends.point[0])
     ends = jax.tree.map(
-        lambda one, all: np.concatenate([one[None], all[1:_MOST_MINIMA]]), best, ends
+        lambda one, all: np.concatenate([one[None], all[1:MOST_MINIMA]]), best, ends
     )
     if roughness.is_rough:
-        starts = search.starts[:_MOST_MINIMA]
+        starts = search.starts[:MOST_MINIMA]
         found = search_again(model, space, field, starts, ends, roughness, probe, np.array(True))
         return conclude(model, space, field, *found, True)
     theta = np.asarray(_report(space, best.point))
     with np.errstate(all="ignore"):
         gaps = np.mean((misfit(search.solver(ends.point)) - misfit(fitted)) ** 2, axis=1)
-    result = Estimate(
-        theta=theta,
-        converged=np.array(best.converged & ~roughness.beaten),
-        loss=misfit.loss(fitted)[0].astype(dtype),
-        residual=np.where(field.mask, field.y - fitted.reshape(field.y.shape), 0),
-        jacobian=np.nan_to_num(slopes, posinf=0, neginf=0).reshape(-1, *field.y.shape).T,
-        scale=np.array(misfit.scale, dtype),
-        minima=Minima(ends.point, 2 * ends.value / field.y.size, gaps.astype(dtype)),
-        roughness=roughness,
-    )
+    minima = Minima(ends.point, 2 * ends.value / field.y.size, gaps)
+    result = misfit.estimate(theta, best.converged & ~roughness.beaten, fitted, slopes, minima)
+    result = result._replace(roughness=roughness)
     return jax.device_put((result, Witness(theta[None], fitted.reshape(1, *field.shape))))

@@ -120,28 +120,18 @@ def estimate_within(
     minima = [best, *(other for other in others if other.converged)]
     witness = Witness(calls.theta[[best.best]], calls.outputs[[best.best]])
     outputs = np.concatenate([part.outputs for part in log]).reshape(len(calls.theta), -1)
-    return _estimate(minima, outputs, witness, field, units), witness, Spent(calls, search)
+    return _estimate(minima, outputs, witness, misfit, units), witness, Spent(calls, search)
 
 
 def _estimate(
-    minima: list[Descent], outputs: np.ndarray, witness: Witness, field: Field, units: Coordinates
+    minima: list[Descent], outputs: np.ndarray, witness: Witness, misfit: Misfit, units: Coordinates
 ) -> Estimate:
-    best, misfit, dtype = minima[0], Misfit(field), float_type()
+    best = minima[0]
     archive, ends = best.archive, [minimum.best for minimum in minima[:12]]
     # A fixed number of ends spares later programs from compiling for each.
-    losses = np.append(2 * archive.values[ends] / field.y.size, [np.inf] * (12 - len(ends)))
+    losses = np.append(2 * archive.values[ends] / len(misfit.y), [np.inf] * (12 - len(ends)))
     ends += ends[:1] * (12 - len(ends))
     gaps = np.mean((archive.residuals[ends] - archive.residuals[best.best]) ** 2, axis=1)
     slopes = best.slopes_of(outputs) / units.stretch[:, None]
-    residual = (misfit.y - outputs[best.best]).reshape(field.y.shape) * np.asarray(field.mask)
-    return Estimate(
-        theta=witness.theta[0],
-        converged=np.array(best.converged),
-        loss=np.array(losses[0] * misfit.scale**2, dtype),
-        residual=residual.astype(dtype),
-        jacobian=slopes.reshape(-1, *field.y.shape).T.astype(dtype),
-        scale=np.array(misfit.scale, dtype),
-        minima=Minima(
-            *(a.astype(dtype) for a in (archive.points[ends] * units.stretch, losses, gaps))
-        ),
-    )
+    found = Minima(archive.points[ends] * units.stretch, losses, gaps)
+    return misfit.estimate(witness.theta[0], best.converged, outputs[best.best], slopes, found)

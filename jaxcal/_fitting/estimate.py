@@ -21,7 +21,7 @@ from .._simulators.interface import Model, Witness
 from .roughness import Roughness, examine, problem, rounding_level, search_again
 
 _CANDIDATES_PER_START = 8
-_MOST_MINIMA = 200
+MOST_MINIMA = 200
 
 
 class Minima(NamedTuple):
@@ -88,11 +88,11 @@ def _search(
     tried = screened_count(space, count)
     starts = pick_starts(curve, target, candidates(space, tried, key), count, cost)
     ends = search(curve, target, starts, optimizer, cost)
-    if count > _MOST_MINIMA:
+    if count > MOST_MINIMA:
         # Ends that repeat the one before go first, so that rival minima are kept.
         gaps = jnp.abs(jnp.diff(ends.point, axis=0)) / curve.box.width(ends.point[0])
-        kept = jnp.argsort(jnp.append(False, gaps.max(axis=1) < 1e-4))[:_MOST_MINIMA]
-        starts, ends = starts[:_MOST_MINIMA], jax.tree.map(lambda leaf: leaf[kept], ends)
+        kept = jnp.argsort(jnp.append(False, gaps.max(axis=1) < 1e-4))[:MOST_MINIMA]
+        starts, ends = starts[:MOST_MINIMA], jax.tree.map(lambda leaf: leaf[kept], ends)
     return starts, ends
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import UInt32
 
 from .._checks import rows_text
-from .._data.dependence import Special
 from .._data.field import Field
 from .._data.parameters import Space
 from .._optimize.stock import Stock
@@ -24,7 +23,7 @@ from .._smoothers.options import Smoother, SplineANOVA, choose_form
 from .._smoothers.spectrum import decompose
 from .._smoothers.surface import Sample, Surface
 from .._smoothers.tuning import build_basis
-from .adaptive import estimate_in_lanes, rehearse
+from .adaptive import estimate_in_lanes
 from .budget import estimate_within, notice_if_slow
 from .correlation import explain
 from .estimate import Estimate, estimate
@@ -97,28 +96,24 @@ def fit_model(
     progress: Progress = Progress(),  # noqa: B008 (it shows nothing)
 ) -> Fit:
     choice, notes = choose_discrepancy(smoother, field, space)
-    # Theta does not depend on these, so fits with and without them share its programs.
-    plain = dataclasses.replace(field, dependence=None, special=Special())
-    inputs, spent, seen = (model, space, field, key), None, None
+    problem, seen = (model, space, field.independent()), None
+    inputs, is_compiled_whole = (model, space, field, key), budget is None and not model.is_adaptive
     if progress.is_shown and not in_trace(inputs):
         misfit = Misfit(field)
         seen = lambda outputs: progress.advance(1, misfit.loss(outputs)[0])  # noqa: E731
 
-    in_python = budget is not None or model.is_adaptive
-    if budget is None and model.is_adaptive:
-        compile_ahead(lambda: rehearse(model, space, plain), inputs)
-        (found, witness), calls = model.watch(
-            lambda: estimate_in_lanes(model, space, plain, starts, key, progress)
-        )
-    elif budget is None:
+    def search() -> tuple[Estimate | None, Witness, Spent | None]:
+        if budget is not None:
+            return estimate_within(*problem, starts, budget, key, seen)
+        if model.is_adaptive:
+            return *estimate_in_lanes(*problem, starts, key, progress), None
+        return *estimate(*problem, starts, optimizer, key), None
+
+    if is_compiled_whole:
         notice_if_slow(model, space, _STEPS * starts * (2 * len(space.free) + 1), "calibrate")
-        search = functools.partial(estimate, model, space, plain, starts, optimizer, key)
-        compile_ahead(lambda: _explain(search(rehearsal=True)[0], field, choice, key), inputs)
-        (found, witness), calls = model.watch(search, seen)
-    else:
-        (found, witness, spent), calls = model.watch(
-            lambda: estimate_within(model, space, plain, starts, budget, key, seen)
-        )
+        rehearsal = functools.partial(estimate, *problem, starts, optimizer, key, rehearsal=True)
+        compile_ahead(lambda: _explain(rehearsal()[0], field, choice, key), inputs)
+    (found, witness, spent), calls = model.watch(search, seen if is_compiled_whole else None)
     if found is None or (
         (losses := known(found.minima.losses)) is not None and not np.isfinite(losses[0])
     ):
@@ -126,7 +121,7 @@ def fit_model(
     if seen is not None:
         progress.advance(0, float(found.loss))
     notes += [calls.describe_failures()] * bool(calls.failed)
-    if in_python:
+    if not is_compiled_whole:
         found = jax.device_put(found)
         compile_ahead(lambda: _explain(found, field, choice, key), inputs)
     surface, noise = _explain(found, field, choice, key)
@@ -144,8 +139,7 @@ def with_own_roughness(fit: Fit) -> Fit:
         np.array(fit.space.scales) == "open", fit.space.init, fit.estimate.theta
     )
     space = dataclasses.replace(fit.space, init=init, has_init=True)
-    plain = dataclasses.replace(fit.field, dependence=None, special=Special())
-    key = np.zeros(2, np.uint32)
+    plain, key = fit.field.independent(), np.zeros(2, np.uint32)
     found = fit.model.watch(lambda: estimate(fit.model, space, plain, 1, None, key))[0][0]
     return dataclasses.replace(fit, estimate=fit.estimate._replace(roughness=found.roughness))
 

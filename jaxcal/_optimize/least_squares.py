@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._runtime.arrays import epsilon, finite_or_zero, map_rows
+from .._runtime.arrays import Values, epsilon, finite_or_zero, map_rows, namespace
 from .driver import Box, Local, Minimum, minimise
 from .levenberg_marquardt import levenberg_marquardt
 from .stock import Stock, boxed
@@ -110,16 +110,21 @@ def refine(
 def pick_starts(
     curve: Curve, target: Target, candidates: Float[Array, "c d"], count: int, cost: int
 ) -> Float[Array, "count d"]:
-    """Half are the leading candidates, which cover the box. The rest have the lowest objective.
-
-    Those may all lie in one basin. `cost` is the memory of one start.
-    """
+    """`cost` is the memory of one start."""
     if len(candidates) <= count:
         return candidates
     screened = map_rows(lambda point: objective(curve.values(point), target), candidates, cost)
-    leading = jnp.cumsum(jnp.isfinite(screened)) <= max(count // 2, 1)
-    priority = jnp.where(leading & jnp.isfinite(screened), -1, screened)
-    return candidates[jnp.argsort(priority)[:count]]
+    return candidates[start_order(screened, count)]
+
+
+def start_order(screened: Float[Values, " c"], count: int) -> Int[Values, " count"]:
+    """Half are the leading candidates, which cover the box. The rest have the lowest objective.
+
+    Those may all lie in one basin.
+    """
+    xp = namespace(screened)
+    leading = xp.isfinite(screened) & (xp.cumsum(xp.isfinite(screened)) <= max(count // 2, 1))
+    return xp.argsort(xp.where(leading, -1, screened), stable=True)[:count]
 
 
 def search(
