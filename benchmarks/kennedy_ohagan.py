@@ -22,7 +22,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
-CHAINS, _ROUND, _MOST_ROUNDS = 4, 150, 12
+CHAINS = 4
 _EIGENFUNCTIONS, _NODES = 25, (np.arange(200) + 0.5) / 200
 
 
@@ -147,7 +147,7 @@ def _start(model: Any, data: _Data, key: Any) -> dict[str, Any]:
 
 
 @functools.cache
-def _sampler(prior: Prior, simulator: Any, bounds: Any) -> tuple[Any, Any]:
+def _sampler(prior: Prior, simulator: Any, bounds: Any, steps: int) -> tuple[Any, Any]:
     """One function that begins a chain, and one that takes it further."""
     model = functools.partial(_model, functools.partial(_latent, prior, simulator, bounds))
     begin, step = hmc(
@@ -158,14 +158,14 @@ def _sampler(prior: Prior, simulator: Any, bounds: Any) -> tuple[Any, Any]:
         keys, options = jax.random.split(key), {"max_tree_depth": (5, 8), "model_args": (data,)}
         point = _start(model, data, keys[0])
         options["dense_mass"] = [("share",)]
-        return begin(point, _ROUND, rng_key=keys[1], trajectory_length=None, **options)
+        return begin(point, steps, rng_key=keys[1], trajectory_length=None, **options)
 
     def advance(data: _Data, state: Any) -> Any:
         def one(state: Any, _: None) -> Any:
             state = step(state, (data,))
             return state, constrain_fn(model, (data,), {}, state.z, True)
 
-        return jax.lax.scan(one, state, length=_ROUND)
+        return jax.lax.scan(one, state, length=steps)
 
     return jax.jit(start), jax.jit(advance)
 
@@ -226,15 +226,20 @@ def sample(
     new: Any,
     *,
     seed: int = 0,
+    steps: int = 150,
+    most_rounds: int = 12,
 ) -> Posterior:
-    """Draws of theta, and of reality at `new`. `simulator` is a function or `(x, theta, y)`."""
+    """Draws of theta, and of reality at `new`. `simulator` is a function or `(x, theta, y)`.
+
+    The chains go on, `steps` at a time, until they have converged.
+    """
     function, runs = (simulator, ()) if callable(simulator) else (None, simulator)
     data, new = _prepare(prior, x, y, bounds, new, runs)
-    start, advance = _sampler(prior, function, bounds)
+    start, advance = _sampler(prior, function, bounds, steps)
     keys = jax.random.split(jax.random.key(seed), CHAINS)
     # The first round is the warm-up.
     states, rounds = [advance(data, start(data, key))[0] for key in keys], []
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         states, found = zip(*(advance(data, state) for state in states), strict=True)
         rounds.append(jax.tree.map(lambda *leaves: np.stack(leaves), *found))
         draws = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *rounds)

@@ -34,7 +34,8 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )
-def test_notebook(path):
+def test_notebook(path, monkeypatch):
+    monkeypatch.setenv("JAXCAL_SHORT_CHAINS", "1")
     if "shared/data" in path.read_text("utf-8"):
         data_path("")
     folder = {"metadata": {"path": path.parent}}
