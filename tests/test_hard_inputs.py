@@ -24,6 +24,7 @@ from .common import (
     decay_fit,
     name_of,
     scipy_decay,
+    scipy_fit,
     slow,
     vector,
     words,
@@ -263,3 +264,19 @@ def test_fresh_closures_do_not_pile_up():
     simulators += [fit(k / 10) for k in range(11, 17)]
     assert live_programs() <= early
     assert sum(simulator() is not None for simulator in simulators) <= 8
+
+
+def test_data_that_crowd_between_the_runs_are_reported_and_the_advice_works():
+    amounts, bounds = np.geomspace(0.05, 20, 30), {"size": (1, 5), "rate": (0.3, 4)}
+    y = np.random.default_rng(0).normal(3 * amounts / (1.2 + amounts), 0.05)
+
+    def fit_on(scale, back):
+        x, theta = jaxcal.design([(scale(0.05), scale(20))], bounds, 60)
+        outputs = theta["size"] * back(x[:, 0]) / (theta["rate"] + back(x[:, 0]))
+        return jaxcal.calibrate(jaxcal.emulate(x[:, 0], theta, outputs), scale(amounts), y)
+
+    assert "Few runs where the data crowd" in words(fit_on(np.array, np.array).summary())
+    advised = fit_on(np.log, np.exp)
+    assert "Few runs" not in words(advised.summary())
+    exact = scipy_fit(lambda t: t[0] * amounts / (t[1] + amounts) - y, [3.0, 1.0])
+    np.testing.assert_allclose(vector(advised.theta), exact, rtol=0.03)

@@ -11,7 +11,7 @@ from .._data.resample import stencils
 from .._fitting.validation import cross_validate
 from .._runtime.arrays import float_type
 from .._runtime.precision import has_digits
-from .._simulators.emulated import Emulation
+from .._simulators.emulated import EmulatedModel, Emulation
 from .._smoothers.surface import jitter
 from .screen import orthonormal
 
@@ -78,3 +78,26 @@ def _coarse_grid(emulator: Emulation) -> list[str]:
         f"The curves' points are far apart: between them the error is about {error.max():.2g}, "
         "which neither cross-validation nor the intervals include. Save the runs at more points."
     ]
+
+
+def sparse_runs(model: EmulatedModel) -> list[str]:
+    """Measurements crowd where outputs change fast, and runs that are spread evenly miss that."""
+    runs, findings = model.source.runs, []
+    for name, field, run in zip(
+        runs.layout.names, *map(np.transpose, (model.x, runs.x)), strict=True
+    ):
+        if len(settings := np.unique(field)) < 12:
+            continue
+        third = len(settings) // 3
+        first = np.argmin(settings[third:] - settings[:-third])
+        low, high = settings[[first, first + third]]
+        inside = int(np.sum((low <= run) & (run <= high)))
+        if high - low < np.ptp(settings) / 15 and inside <= min(4, len(run) / 12):
+            findings.append(
+                f"Few runs where the data crowd: a third of the field's values of {name!r} lie "
+                f"between {low:.3g} and {high:.3g}, but only {inside} of the {len(run)} runs. If "
+                "the simulator changes fast there, the emulator's error is larger than the "
+                "intervals allow for. Spread the runs like the field data, and use a scale, such "
+                "as the logarithm, on which both are even."
+            )
+    return findings

@@ -10,7 +10,7 @@ from .._fitting.geometry import Geometry, geometry
 from .._runtime.arrays import Values, epsilon, float_type
 from .._simulators.emulated import EmulatedModel
 from .budget import ran_out, search_doubts
-from .emulator import emulator_findings
+from .emulator import emulator_findings, sparse_runs
 from .noise import noise_findings, unweighted_outliers
 from .roughness import roughness_doubts, roughness_findings
 
@@ -40,7 +40,8 @@ def shape_of(fit: Fit) -> Geometry:
 
 
 def shared_findings(fit: Fit, shape: Geometry) -> list[str]:
-    notes = emulator_findings(fit.uncertainty.source) if fit.uncertainty else []
+    model = fit.uncertainty
+    notes = emulator_findings(model.source) + sparse_runs(model) if model else []
     findings = [*notes, *fit.notes, *doubts(fit), *roughness_findings(fit), *noise_findings(fit)]
     # What the data can and cannot say is known only at a real minimum.
     return findings + (
