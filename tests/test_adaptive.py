@@ -56,6 +56,41 @@ def test_a_rival_minimum_keeps_its_share_of_the_replicates():
         assert np.mean(boot.theta["root"] > 0) == pytest.approx(0.5, abs=0.1)
 
 
+def thin(x, theta):
+    """Good fits lie within a millionth of the curve `lead = exp(size)`."""
+    return solved(
+        x, {"size": theta["size"], "rate": 1e5 * (theta["lead"] - jnp.exp(theta["size"]))}
+    )
+
+
+def thin_fit(simulator, size, rate):
+    init = {"size": size, "lead": np.exp(size) + 1e-5 * rate}
+    return jaxcal.calibrate(simulator, X, Y, {"size": (0, 5), "lead": (1, 50)}, init=init, starts=1)
+
+
+def test_searches_follow_a_thin_curved_valley():
+    fit = thin_fit(thin, *scipy_decay() * [1.02, 0.9])
+    assert fit.converged and not fit._record.estimate.roughness.is_rough
+    np.testing.assert_allclose(fit.theta["size"], scipy_decay()[0], rtol=1e-4)
+    boot, exact = jaxcal.bootstrap(fit, 128), jaxcal.bootstrap(decay_fit(), 128)
+    assert boot.converged.all()
+    assert np.abs(boot.theta["size"] - exact.theta["size"]).max() < 0.1 * exact.theta["size"].std()
+
+
+def test_replicates_stuck_at_a_blow_up_are_not_called_converged():
+    edge = scipy_decay()[1] + 0.01
+
+    def walled(x, theta):
+        return thin(x, theta) + 0 * jnp.log(edge - 1e5 * (theta["lead"] - jnp.exp(theta["size"])))
+
+    fit = thin_fit(walled, *scipy_decay())
+    with pytest.warns(jaxcal.CalibrationWarning, match="failed to converge.*too narrow"):
+        boot = jaxcal.bootstrap(fit, 128)
+    exact = jaxcal.bootstrap(decay_fit(), 128).theta
+    errors = np.abs(boot.theta["size"] - exact["size"]) / exact["size"].std()
+    assert 20 < boot.converged.sum() < 108 and errors[boot.converged].max() < 0.4
+
+
 def test_a_solver_that_fails_everywhere():
     with pytest.raises(ValueError, match="NaN or infinite everywhere"):
         jaxcal.calibrate(solved, X, Y, BOUNDS | {"rate": (6, 9)})

@@ -89,7 +89,8 @@ def _failed_replicates(boot: Resampled) -> list[str]:
     return [
         f"{np.sum(~converged)} of {len(converged)} replicates failed to converge. Intervals leave "
         f"out the {lost} with no finite fit, and use the best theta found by the rest. If that is "
-        "more than about 1%, narrow the bounds to where the simulator behaves."
+        "more than about 1%, they may be far too narrow. Set the bounds to where the simulator "
+        "behaves."
     ]
 
 

@@ -14,9 +14,10 @@ from .._runtime.compile import compile_ahead, compiled
 from .._runtime.progress import Progress
 from .._simulators.interface import Model, Witness
 from .estimate import MOST_MINIMA, Estimate, Minima, candidates, conclude, screened_count
-from .lanes import Solver, descend_all, is_hopeless, steps_at
+from .lanes import Verdict, descend_all, is_hopeless
 from .misfit import Misfit
 from .roughness import examine_at, search_again
+from .solver import Solver, steps_at
 
 _MOST_STEPS, _MOST_FINISHING, _MOST_RESTARTS = 150, 1000, 3
 _candidates, _report = compiled(candidates), compiled(Space.report)
@@ -56,7 +57,7 @@ class _Search:
     def race(self, bar: Progress) -> Any:
         """The `Minimum` of every start, best first. Hopeless ones are retired on the way."""
 
-        def judge(ends: Any, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def judge(ends: Any, history: np.ndarray) -> Verdict:
             best = ends.value.min()
             bar.advance(0, 2 * best / len(self.misfit.y) * self.misfit.scale**2)
             goal = best + 30 * self.variance(best)  # a minimum closer than this may win a replicate
@@ -64,7 +65,8 @@ class _Search:
                 ends.value, goal, np.zeros(len(ends.value)), where=ends.value < np.inf
             )
             may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
-            return 1e-4 * (self.variance(best) + gaps.clip(0)), may_go_on
+            tolerances = 1e-4 * (self.variance(best) + gaps.clip(0))
+            return Verdict(self.variance(ends.value), tolerances, may_go_on)
 
         every = np.ones(len(self.starts), bool)
         found = descend_all(self.solver, self.targets, self.starts, every, judge, 0.5)
@@ -76,16 +78,17 @@ class _Search:
     def finish(self, point: Values, restarts: int = _MOST_RESTARTS) -> tuple[Any, ...]:
         """The minimum near a point, its outputs and slopes, and what its survey found."""
 
-        def judge(ends: Any, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def judge(ends: Any, history: np.ndarray) -> Verdict:
             # A few steps reach all the digits there are. In a long flat valley there are no more.
-            share = 1e-12 if len(history) < 6 else 1e-4
-            return share * self.variance(ends.value), np.array(len(history) < _MOST_FINISHING)
+            share, variances = 1e-12 if len(history) < 6 else 1e-4, self.variance(ends.value)
+            return Verdict(variances, share * variances, np.array(len(history) < _MOST_FINISHING))
 
         # The other lanes idle, so that the same programs serve.
         points, first = np.tile(point, (len(self.starts), 1)), np.arange(len(self.starts)) == 0
         found = descend_all(self.solver, self.targets, points, first, judge, 0.5, central=True)
-        steps = np.asarray(steps_at(self.solver.space, found.point))[:1]
-        (fitted,), (slopes,) = self.solver.linearise(found.point[:1], steps, central=True)
+        at, steps = found.point[:1], np.asarray(steps_at(self.solver.space, found.point))[:1]
+        (fitted,), weights = self.solver(at), np.asarray(self.targets.root_weights[:1])
+        (slopes,), _ = self.solver.slopes(at, fitted[None], weights, steps, np.ones_like(at), True)
         roughness, probe = jax.device_get(examine_at(*self.problem, found.point[0], fitted, slopes))
         if roughness.beaten and not roughness.is_rough and restarts:
             return self.finish(probe, restarts - 1)

@@ -118,7 +118,8 @@ def levenberg_marquardt(radius: float = 0.5) -> optax.GradientTransformationExtr
         local: Local = context["local"]
         box: Box = context["box"]
         first = jnp.isinf(state.best.value)
-        taken = params - state.best.point
+        # A caller that bent the step gives the straight one, which the quadratic model is for.
+        taken = params - state.best.point - context.get("bend", 0)
         gained = state.best.value - local.value
         if local.slope_rounding is not None:
             # Where the values cannot tell, the trapezoid rule on the two gradients can.

@@ -8,7 +8,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, UInt32
 
-from .._fitting.lanes import Solver, descend_all, is_hopeless
+from .._fitting.lanes import Verdict, descend_all, is_hopeless
+from .._fitting.solver import Solver
 from .._optimize.driver import Minimum
 from .._optimize.least_squares import Target, objective
 from .._runtime.arrays import Values
@@ -55,9 +56,12 @@ def run_regrouped(plan: Plan, key: UInt32[Values, "2"], count: int, bar: Progres
         def descend(
             starts: np.ndarray, wanted: np.ndarray, goal: np.ndarray, targets: Target = targets
         ) -> Any:
-            def judge(ends: Minimum, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            def judge(ends: Minimum, history: np.ndarray) -> Verdict:
                 may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
-                return np.full(_PILOT, refit.tolerance), may_go_on
+                each = np.ones(_PILOT)
+                return Verdict(
+                    each * float(refit.variance), each * float(refit.tolerance), may_go_on
+                )
 
             return descend_all(solver, targets, starts, wanted, judge, 4, refit.precision < 1e-3)
 
