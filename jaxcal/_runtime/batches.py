@@ -142,9 +142,12 @@ def _gather(
 
     def fetch(number: int, batch: PyTree) -> None:
         real = slice(None) if places[number].max() < count else places[number] < count
+        rows = places[number][real]
+        # A slice is copied much faster than a list of rows.
+        span = slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(batch), strict=True):
-            whole[places[number][real]] = np.asarray(part)[real]
-        bar.advance(len(places[number][real]))
+            whole[span] = np.asarray(part)[real]
+        bar.advance(len(rows))
 
     if threads > 1:
         numbers = list(range(len(places)))
