@@ -22,7 +22,7 @@ from scipy.stats import qmc
 
 import jaxcal
 
-from .measure import DATA, machine, seconds
+from .measure import DATA, machine
 
 
 class Ode(NamedTuple):
@@ -117,6 +117,11 @@ def crauste() -> Ode:
 PROBLEMS = {problem.__name__: problem for problem in (robertson, predators, crauste)}
 
 
+def _moved(logs: Any, estimate: Any) -> float:
+    """The median replicate's largest change of a log parameter. It shows refits that stall."""
+    return float(np.median(np.abs(np.asarray(logs) - estimate).max(axis=1)))
+
+
 def with_jaxcal(ode: Ode) -> dict[str, float]:
     start, bounds = time.perf_counter(), [jaxcal.log_bounds(*ends) for ends in ode.bounds]
     options: Any = {"sigma": ode.sigma, "init": ode.init, "discrepancy": None}
@@ -124,11 +129,13 @@ def with_jaxcal(ode: Ode) -> dict[str, float]:
     first = time.perf_counter() - start
     squares = np.sum(((fit.predict(ode.x) - ode.y) / ode.sigma) ** 2)
     jaxcal.bootstrap(fit, 1)  # compiles
-    warm = seconds(lambda: jaxcal.bootstrap(fit, ode.replicates))
+    start, boot = time.perf_counter(), jaxcal.bootstrap(fit, ode.replicates)
     return {
+        "each": (time.perf_counter() - start) / ode.replicates,
         "fit": first,
         "χ²": float(squares),
-        "each": warm / ode.replicates,
+        "moved": _moved(np.log(boot.theta), np.log(fit.theta)),
+        "converged": float(boot.converged.mean()),
     }
 
 
@@ -155,11 +162,14 @@ def with_scipy(ode: Ode, limit: float) -> dict[str, float]:
     first, generator = time.perf_counter() - start, np.random.default_rng(0)
     level = ode.sigma * np.sqrt(2 * best.cost / (ode.y.size - len(lower)))
     count = max(ode.replicates // 16, 16)
-    each = seconds(lambda: [refit(best.x, generator.normal(ode.y, level)).x for _ in range(count)])
+    start = time.perf_counter()
+    refits = [refit(best.x, generator.normal(ode.y, level)) for _ in range(count)]
     return {
+        "each": (time.perf_counter() - start) / count,
         "fit": first,
         "χ²": 2 * best.cost,
-        "each": each / count,
+        "moved": _moved([found.x for found in refits], best.x),
+        "converged": float(np.mean([found.success for found in refits])),
         "done": len(ends) / len(points),
     }
 
@@ -177,13 +187,16 @@ if __name__ == "__main__":
         ode, limit = PROBLEMS[sys.argv[2]](), sys.argv[3:]
         print(json.dumps(with_scipy(ode, float(limit[0])) if limit else with_jaxcal(ode)))
         sys.exit()
-    print(machine(), "| Problem | First fit | SciPy's starts | χ² | Replicate | Ratio |", sep="\n")
+    print(machine())
+    print("| Problem | First fit | SciPy's starts | χ² | Replicate | Ratio | Converged | Moved |")
     for name in sys.argv[1:] or [n for n in PROBLEMS if n != "crauste" or DATA.is_dir()]:
         ours = _in_a_process(name)
         theirs = _in_a_process(name, str(ours["fit"] + 30))
         print(
             f"| {name} | {ours['fit']:.1f} s, {theirs['fit']:.1f} s | {theirs['done']:.0%} | "
             f"{ours['χ²']:.2f}, {theirs['χ²']:.2f} | {1e3 * ours['each']:,.1f} ms, "
-            f"{1e3 * theirs['each']:,.1f} ms | {theirs['each'] / ours['each']:.1f} |",
+            f"{1e3 * theirs['each']:,.1f} ms | {theirs['each'] / ours['each']:.1f} | "
+            f"{ours['converged']:.0%}, {theirs['converged']:.0%} | "
+            f"{ours['moved']:.2g}, {theirs['moved']:.2g} |",
             flush=True,
         )
