@@ -87,8 +87,8 @@ class _Search:
         points, first = np.tile(point, (len(self.starts), 1)), np.arange(len(self.starts)) == 0
         found = descend_all(self.solver, self.targets, points, first, judge, 0.5, central=True)
         at, steps = found.point[:1], np.asarray(steps_at(self.solver.space, found.point))[:1]
-        (fitted,), weights = self.solver(at), np.asarray(self.targets.root_weights[:1])
-        (slopes,), _ = self.solver.slopes(at, fitted[None], weights, steps, np.ones_like(at), True)
+        (fitted,), target = self.solver(at), jax.tree.map(lambda part: part[:1], self.targets)
+        (slopes,), _ = self.solver.slopes(at, fitted[None], target, steps, np.ones_like(at), True)
         roughness, probe = jax.device_get(examine_at(*self.problem, found.point[0], fitted, slopes))
         if roughness.beaten and not roughness.is_rough and restarts:
             return self.finish(probe, restarts - 1)

@@ -83,9 +83,8 @@ class _Lanes:
     def __init__(self, solver: Solver, targets: Target, starts: np.ndarray, central: bool) -> None:
         self.solver, self.space, self.targets = solver, solver.space, targets
         dtype = float_type()
-        self.state, self.points, self.steps = jax.device_get(
-            _begin(self.space, starts.astype(dtype))
-        )
+        begun = _begin(self.space, starts.astype(dtype))
+        self.state, self.points, self.steps = jax.device_get(begun)
         self.values, self.shares = np.zeros(targets.y.shape, dtype), np.ones_like(self.points)
         self.slopes = np.zeros((*starts.shape, targets.y.shape[1]), dtype)
         self.visited, self.central = self.points.copy(), central or dtype == np.float32
@@ -100,7 +99,7 @@ class _Lanes:
         return np.asarray(_bent(self.space, self.state, self.points, gradients))
 
     def step(self, running: Bool[np.ndarray, " k"], radius: float, tolerances: np.ndarray) -> None:
-        weights, before = np.asarray(self.targets.root_weights), self.state.best.value
+        weights, before = self.targets.root_weights, self.state.best.value
         reached, values = self._destinations(running), self.values.copy()
         order = np.argsort(before, kind="stable")  # searches that fit alike tend to cost alike
         order = order[running[order]]
@@ -111,7 +110,8 @@ class _Lanes:
         values[lost := ~(after < 1.2 * before)] = np.nan
         slopes, shares = self.slopes.copy(), self.shares.copy()
         if len(order := order[~lost[order]]):
-            parts = (part[order] for part in (reached, values, weights, self.steps, shares))
+            parts = reached, values, self.targets, self.steps, shares
+            parts = jax.tree.map(lambda part: part[order], parts)
             slopes[order], shares[order] = self.solver.slopes(*parts, central=self.central)
         lanes = self.state, self.points, reached, running, values, slopes, self.targets, tolerances
         self.state, self.points, self.steps = jax.device_get(_advance(self.space, radius, lanes))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._data.parameters import Space
+from .._optimize.least_squares import Target
 from .._runtime.arrays import Values, epsilon, float_type
 from .._runtime.compile import compiled, repeated
 from .._runtime.threads import cpu_cores, share_out
@@ -71,7 +72,7 @@ class Solver:
         self,
         points: Float[np.ndarray, "k free"],
         values: Float[np.ndarray, "k nq"],
-        weights: Float[np.ndarray, "k nq"],
+        targets: Target,
         steps: Float[np.ndarray, "k free"],
         shares: Float[np.ndarray, "k free"],
         central: bool,
@@ -82,16 +83,20 @@ class Solver:
         step that proves far too long, or too short, is taken again.
         """
         slopes, shares = np.zeros((*points.shape, values.shape[1]), values.dtype), shares.copy()
-        size = _ELASTICITY * best_step() * np.linalg.norm(weights * values, axis=1, keepdims=True)
-        wanted, least = np.ones(len(points), bool), 1000 * epsilon() / best_step()
+        weights, sizes = np.asarray(targets.root_weights), np.maximum(abs(values), abs(targets.y))
+        allowed = _ELASTICITY * best_step() * np.linalg.norm(weights * sizes, axis=1, keepdims=True)
+        wanted, has_failed = np.ones(len(points), bool), np.zeros(points.shape, bool)
         for _ in range(1 + _MOST_CUTS):
             where = points[wanted], values[wanted], (shares * steps)[wanted]
             slopes[wanted] = self._differences(*where, central | is_steep(shares[wanted]))
             with np.errstate(all="ignore"):
                 change = np.abs(steps) * np.linalg.norm(weights[:, None] * slopes, axis=-1)
-                suited = np.where(change == 0, 1, np.fmax(size / change, _CUT * shares))
-            taken, shares = shares, np.where(wanted[:, None], suited.clip(least, 1), shares)
-            if not (wanted := is_steep(np.minimum(shares / taken, taken / shares))).any():
+                suited = np.where(change == 0, 1, np.fmax(allowed / change, _CUT * shares))
+            suited = suited.clip(1000 * epsilon() / best_step(), 1)
+            taken, shares = shares, np.where(wanted[:, None], suited, shares)
+            has_failed |= np.isnan(change)  # so a longer step would only fail again
+            wanted = is_steep(shares / taken) | is_steep(np.where(has_failed, 1, taken / shares))
+            if not wanted.any():
                 break
         return slopes, shares
 
