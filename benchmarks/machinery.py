@@ -1,0 +1,63 @@
+"""A cold start with one piece of the runtime turned off: python -m benchmarks.machinery
+
+Prints the table of docs/architecture.md.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import jaxcal
+from jaxcal._fitting import fit
+from jaxcal._resampling import resampled
+from jaxcal._runtime import compile as runtime
+
+from .measure import machine, seconds
+
+TURNS, GENERATOR = 5, "xla_cpu_use_fusion_emitters"
+# The module, the name in it, and what takes its place.
+PIECES: dict[str, list[tuple[Any, str, Any]]] = {
+    "Nothing": [],
+    "XLA's older code generator": [
+        (runtime, "_OPTIONS", vars(runtime)["_OPTIONS"] | {GENERATOR: True})
+    ],
+    "No optimisation of small programs that run once": [(runtime, "_SHORT_AXIS", -1)],
+    "Compiling ahead on other cores": [
+        (module, "compile_ahead", lambda *_: None) for module in (fit, resampled)
+    ],
+    "The paused garbage collector, and the two other XLA options": [
+        (runtime, "_collector_paused", contextlib.nullcontext),
+        (runtime, "_OPTIONS", {GENERATOR: False}),
+    ],
+}
+
+
+def without(piece: str) -> None:
+    for module, name, replacement in PIECES[piece]:
+        assert hasattr(module, name)
+        setattr(module, name, replacement)
+    wave = jaxcal.problems.wave
+    found = jaxcal.calibrate(wave.simulator, *wave.field_data(), wave.bounds)
+    jaxcal.bootstrap(found, 10_000).interval()
+
+
+def main() -> None:
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_ENABLE_X64": "1"}
+    command = [sys.executable, "-m", "benchmarks.machinery"]
+    run = partial(subprocess.run, check=True, env=environment)
+    # Taking turns gives each the same share of a shared machine's slow spells.
+    times = np.array(
+        [[seconds(partial(run, [*command, piece])) for piece in PIECES] for _ in range(TURNS)]
+    )
+    print(machine(), f"With everything: {np.median(times[:, 0]):.1f} s", sep="\n")
+    for piece, ratio in list(zip(PIECES, np.median(times / times[:, :1], axis=0), strict=True))[1:]:
+        print(f"| {piece} | {ratio:.2f} times as long |")
+
+
+if __name__ == "__main__":
+    without(sys.argv[1]) if sys.argv[1:] else main()
