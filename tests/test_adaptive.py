@@ -12,12 +12,12 @@ import jaxcal
 from .common import BOUNDS, GRID, X, Y, decay, decay_fit, scipy_decay, vector
 
 
-def solved(x, theta):
+def solved(x, theta, solver=diffrax.Tsit5):
     """`decay`, which is NaN for large rates. The sign of the rate's root does not matter."""
     rate = theta["rate"] if "rate" in theta else theta["root"] ** 2
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda _, state, rate: -rate * state + 0 * jnp.log(5 - rate)),
-        diffrax.Tsit5(),
+        solver(),
         0.0,
         1.0,
         None,
@@ -43,6 +43,13 @@ def test_the_fit_and_every_replicate_are_the_closed_forms():
     errors = vector(exact.theta).std(axis=1, keepdims=True)
     assert np.abs((vector(boot.theta) - vector(exact.theta)) / errors).max() < 0.02
     np.testing.assert_allclose(boot.band(GRID), exact.band(GRID), atol=1e-3)
+
+
+def test_an_implicit_solver_reaches_the_closed_form_too():
+    implicit = functools.partial(solved, solver=diffrax.Kvaerno5)
+    found = jaxcal.calibrate(implicit, X, Y, BOUNDS, starts=2)
+    assert found.converged
+    np.testing.assert_allclose(vector(found.theta), scipy_decay(), rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ class Solver:
         self.program = _solve(*jax.device_put((model, space)), traced=False)
         group, room = len(space.free), 2**22 // max(model.footprint, 1)
         # With many parameters, one search's differences fill a pack alone.
-        self.lanes = max(min(group * max(_LANES // (group + 4), 1), room), 1)
+        self.lanes = max(min(group * max(_LANES // group, 1), room), 1)
 
     def rehearse(self) -> None:
         self.program(np.zeros((self.lanes, len(self.space.free)), float_type()))

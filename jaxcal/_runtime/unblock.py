@@ -14,6 +14,7 @@ import jax.core
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from . import tiny
 from .sealed import Flat, primitive, sealed
 from .traces import edit
 
@@ -27,8 +28,12 @@ _COSTLY = (
 _UNSHARED_WORK = 50_000  # jaxlib shares out 200,000 operations, and a complex one counts as three
 
 
-def unblocked(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The same function of arrays, safe whatever it factorises and however it is transformed."""
+def unblocked(function: Callable[..., Result], write_out: bool = False) -> Callable[..., Result]:
+    """The same function of arrays, safe whatever it factorises and however it is transformed.
+
+    With `write_out`, `tiny` takes what it can. That compiles longer, so it is for solvers' loops.
+    """
+    run = functools.partial(_in_pieces, write_out)
 
     def call(*arguments: Any) -> Result:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -37,43 +42,54 @@ def unblocked(function: Callable[..., Result]) -> Callable[..., Result]:
         def flat(*values: Array) -> Sequence[Array]:
             return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
 
-        results = sealed(_in_pieces, flat, *closed.consts, *jax.tree.leaves(arguments))
+        results = sealed(run, flat, *closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.structure(shapes).unflatten(results)
 
     return call
 
 
-def _in_pieces(function: Flat, arrays: Sequence[Any]) -> Sequence[Array]:
-    closed = edit(jax.make_jaxpr(function)(*arrays), _cut)
+def _in_pieces(write_out: bool, function: Flat, arrays: Sequence[Any]) -> Sequence[Array]:
+    closed = edit(jax.make_jaxpr(function)(*arrays), functools.partial(_cut, write_out))
     return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
 
 
-def _cut(equation: JaxprEqn) -> JaxprEqn:
+def _cut(write_out: bool, equation: JaxprEqn) -> JaxprEqn:
     step, options = equation.primitive, equation.params
-    if step.name == "linear_solve":  # lineax's, and so diffrax's, hides its LAPACK calls
-        function, run = functools.partial(step.impl, **options), _in_pieces
-    elif step.name in _CHEAP + _COSTLY:
-        shapes: list[Any] = [getattr(v.aval, "shape", ()) for v in equation.invars]
-        batch, (rows, columns) = max(shapes, key=len)[:-2], max(shapes[::-1], key=len)[-2:]
-        piece = _UNSHARED_WORK // max(rows * columns * max(rows, columns), 1)
-        piece = max(piece * (step.name in _CHEAP), 1)
-        if math.prod(batch) <= piece:
-            return equation
+    # Lineax, and so diffrax, hides its LAPACK calls in the first, and under `vmap` in the second.
+    if step.name in ("linear_solve", "vprim"):
+        function = functools.partial(step.impl, **options)
+        run = functools.partial(_in_pieces, write_out)
+    elif step.name in _CHEAP + _COSTLY and (stand_in := _stand_in(equation, write_out)):
         function = functools.partial(step.bind, **options)
-        run = functools.partial(_loop, batch, piece)
+        run = functools.partial(_on_cpu, stand_in)
     else:
         return equation
     return equation.replace(primitive=primitive, params={"run": run, "function": function})
 
 
-def _loop(batch: tuple[int, ...], piece: int, function: Flat, arrays: Sequence[Any]) -> Any:
+def _stand_in(equation: JaxprEqn, write_out: bool) -> Callable[..., Any] | None:
+    """What a CPU runs for a factorisation, unless that is fine as it is."""
+    step, options = equation.primitive, equation.params
+    kinds: list[Any] = [variable.aval for variable in equation.invars]
+    if write_out and step.name in tiny.STEPS and tiny.suits(kinds[0]):
+        return functools.partial(tiny.STEPS[step.name], **options)
+    shapes = [kind.shape for kind in kinds]
+    batch, (rows, columns) = max(shapes, key=len)[:-2], max(shapes[::-1], key=len)[-2:]
+    piece = _UNSHARED_WORK // max(rows * columns * max(rows, columns), 1)
+    piece = max(piece * (step.name in _CHEAP), 1)
+
     def in_pieces(*arrays: Array) -> list[Array]:
         listed = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
         size = piece if piece > 1 else None
-        results = jax.lax.map(lambda a: function(*a), listed, batch_size=size)
+        results = jax.lax.map(lambda a: step.bind(*a, **options), listed, batch_size=size)
         return [result.reshape(*batch, *result.shape[1:]) for result in jax.tree.leaves(results)]
 
-    def whole(*arrays: Array) -> list[Array]:
-        return jax.tree.leaves(function(*arrays))
+    return in_pieces if math.prod(batch) > piece else None
 
-    return jax.lax.platform_dependent(*arrays, cpu=in_pieces, default=whole)
+
+def _on_cpu(stand_in: Callable[..., Any], function: Flat, arrays: Sequence[Any]) -> Any:
+    return jax.lax.platform_dependent(
+        *arrays,
+        cpu=lambda *arrays: jax.tree.leaves(stand_in(*arrays)),
+        default=lambda *arrays: jax.tree.leaves(function(*arrays)),
+    )

@@ -36,7 +36,7 @@ class FunctionModel(Model):
         return False
 
     def _guard(self, function: Function) -> Function:
-        guarded: Any = unblocked(function) if self.factorises else function
+        guarded: Any = unblocked(function, self.is_adaptive) if self.factorises else function
         return guarded
 
     def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "n q"]:
