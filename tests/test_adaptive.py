@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcal
+from jaxcal._fitting.solver import Solver
+from jaxcal._optimize.least_squares import Target
 
 from .common import BOUNDS, GRID, X, Y, decay, decay_fit, scipy_decay, vector
 
@@ -43,6 +45,16 @@ def test_the_fit_and_every_replicate_are_the_closed_forms():
     errors = vector(exact.theta).std(axis=1, keepdims=True)
     assert np.abs((vector(boot.theta) - vector(exact.theta)) / errors).max() < 0.02
     np.testing.assert_allclose(boot.band(GRID), exact.band(GRID), atol=1e-3)
+
+
+def test_a_slope_is_right_a_hair_inside_a_bound():
+    record = fit()._record
+    solver, (lower, upper) = Solver(record.model, record.space), np.array(record.space.box())
+    points = np.array([[upper[0] - hair, lower[1] + 1] for hair in (0, 1e-15, 1e-14, 1e-7)])
+    values, ones = solver(points), np.ones_like(points)
+    target = Target(values, np.ones_like(values), np.ones(len(points)))
+    slopes, _ = solver.slopes(points, values, target, 1e-5 * ones, ones, central=True)
+    np.testing.assert_allclose(slopes[:, 0], values / points[:, :1], rtol=1e-4)  # linear in size
 
 
 def test_an_implicit_solver_reaches_the_closed_form_too():

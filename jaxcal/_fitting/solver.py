@@ -111,9 +111,13 @@ class Solver:
         outputs[wanted] = self(around[wanted])
         spans = np.sum(around - points[:, None], axis=-1, keepdims=True)
         with np.errstate(all="ignore"):
-            sides = ((outputs - values[:, None]) / spans).reshape(len(points), 2, size, -1)
-            known = np.isfinite(sides)  # beside a bound or a failure, one side is all there is
-            return np.sum(sides, axis=1, where=known) / known.sum(axis=1, dtype=spans.dtype)
+            # Sides count by their length: one that a bound cuts to a hair is all rounding error.
+            sides = (outputs - values[:, None]) * np.sign(spans)
+            rise, run = (
+                np.where(np.isfinite(sides), part, 0).reshape(len(points), 2, size, -1).sum(axis=1)
+                for part in (sides, np.abs(spans))
+            )
+            return rise / run
 
     def bends(
         self,
