@@ -10,6 +10,7 @@ import sys
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxcal
@@ -47,7 +48,7 @@ def without(piece: str) -> None:
 
 
 def main() -> None:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_ENABLE_X64": "1"}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, "-m", "benchmarks.machinery"]
     run = partial(subprocess.run, check=True, env=environment)
     # Taking turns gives each the same share of a shared machine's slow spells.
@@ -60,4 +61,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     without(sys.argv[1]) if sys.argv[1:] else main()
