@@ -41,7 +41,7 @@ def fit():
 def test_the_fit_and_every_replicate_are_the_closed_forms():
     assert fit()._record.model.is_adaptive and fit().converged
     np.testing.assert_allclose(vector(fit().theta), scipy_decay(), rtol=1e-6)
-    boot, exact = (jaxcal.bootstrap(one, 300) for one in (fit(), decay_fit()))
+    boot, exact = (jaxcal.bootstrap(one, 600) for one in (fit(), decay_fit()))
     errors = vector(exact.theta).std(axis=1, keepdims=True)
     assert np.abs((vector(boot.theta) - vector(exact.theta)) / errors).max() < 0.02
     np.testing.assert_allclose(boot.band(GRID), exact.band(GRID), atol=1e-3)
@@ -70,8 +70,11 @@ def test_a_rival_minimum_keeps_its_share_of_the_replicates():
         return decay(x, theta | {"rate": theta["root"] ** 2})
 
     bounds = {"size": (0, 5), "root": (-2, 2)}
-    boots = [jaxcal.bootstrap(jaxcal.calibrate(f, X, Y, bounds), 300) for f in (solved, closed)]
+    boots = [jaxcal.bootstrap(jaxcal.calibrate(f, X, Y, bounds), 700) for f in (solved, closed)]
     for boot in boots:
+        # The pilot, the rest of its block, and the next block.
+        for part in np.split(boot.theta["root"], [128, 512]):
+            assert np.mean(part > 0) == pytest.approx(0.5, abs=0.15)
         assert np.mean(boot.theta["root"] > 0) == pytest.approx(0.5, abs=0.1)
 
 

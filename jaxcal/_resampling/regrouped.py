@@ -1,12 +1,13 @@
 """Replicates of an adaptive solver, with their refits stepped from Python as `lanes` describes."""
 
 import dataclasses
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from .._fitting.lanes import Verdict, descend_all, is_hopeless
 from .._fitting.solver import Solver
@@ -15,7 +16,7 @@ from .._optimize.least_squares import Target, objective
 from .._runtime.arrays import Values
 from .._runtime.batches import run_batches
 from .._runtime.progress import Progress
-from .refit import SCREENED
+from .refit import SCREENED, Refitter
 from .replicate import Draw, Plan, Refit, Replicate
 
 # The first so many replicates try every start. A start that wins in none of them is dropped: if
@@ -23,6 +24,7 @@ from .replicate import Draw, Plan, Refit, Replicate
 _PILOT, _MOST_STEPS = 128, 500
 # A start is dropped sooner if it ends this many variances behind in all the first few.
 _SCOUTS, _FAR = 8, 25
+_LARGEST_BLOCK, _ROOM = 512, 2**19  # replicates, and numbers in all of their slopes
 
 
 def _prepare(plan: Plan, key: Array, pool: Float[Array, "c nq"], number: Array) -> tuple:
@@ -42,48 +44,79 @@ def _better(best: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: np.where(other.value < best.value, a.T, b.T).T, other, best)
 
 
+class _Block:
+    """The refits of some replicates. `best` is each one's best end so far."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        refit: Refitter,
+        numbers: Int[np.ndarray, " k"],
+        count: int,
+        searches: tuple[Target, np.ndarray, np.ndarray],
+    ) -> None:
+        self.solver, self.refit, self.numbers, self.real = solver, refit, numbers, numbers < count
+        self.targets, self.starts, self.handicaps = searches
+
+    def _descend(self, starts: np.ndarray, wanted: np.ndarray, goal: np.ndarray | float) -> Any:
+        refit, each = self.refit, np.ones(len(starts))
+
+        def judge(ends: Minimum, history: np.ndarray) -> Verdict:
+            may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
+            return Verdict(each * float(refit.variance), each * float(refit.tolerance), may_go_on)
+
+        central = refit.precision < 1e-3
+        return descend_all(self.solver, self.targets, starts, wanted & self.real, judge, 4, central)
+
+    def begin(self, slot: int, at_estimate: Float[np.ndarray, " k"]) -> None:
+        """From a first step off the estimate, or from the estimate where that leads astray."""
+        best = self._descend(self.starts[:, slot], self.real, np.inf)
+        if (
+            self.refit.first_step.any()
+            and (astray := self.real & ~(best.value <= at_estimate)).any()
+        ):
+            estimates = np.tile(self.refit.rivals[0], (len(astray), 1))
+            best = _better(best, self._descend(estimates, astray, np.inf))
+        self.best = best._replace(value=best.value + self.handicaps[:, slot])
+
+    def challenge(self, slot: int) -> bool:
+        """Try another start, and say whether it is worth keeping."""
+        best, starts, handicap = self.best, self.starts[:, slot], self.handicaps[:, slot]
+        scouts, pilot = self.numbers < _SCOUTS, self.numbers < _PILOT
+        goal = best.value + self.refit.variance
+        other = self._descend(starts, scouts, goal)
+        is_far = other.value > goal + _FAR * self.refit.variance
+        if scouts.any() and is_far[scouts & self.real].all():
+            return False
+        other = _better(other, self._descend(starts, pilot & ~scouts, goal))
+        moved = np.abs(other.point - best.point).max(axis=1) > 0.01
+        if matters := not pilot.any() or bool(
+            np.any(moved & (other.value + handicap < best.value))
+        ):
+            other = _better(other, self._descend(starts, ~pilot, goal))
+        self.best = _better(best, other._replace(value=other.value + handicap))
+        return matters
+
+
 def run_regrouped(plan: Plan, key: UInt32[Values, "2"], count: int, bar: Progress) -> Replicate:
     solver, refit = Solver(plan.model, plan.space), jax.device_get(plan.refit)
-    rest, used = dataclasses.replace(plan, model=None), list(range(refit.live_slots))
+    rest = dataclasses.replace(plan, model=None)
     own = int(np.flatnonzero(refit.slots == 1 + SCREENED)[0])  # the slot of the estimate
-    pool = solver(refit.pool) if len(used) > 1 else np.tile(refit.fitted, (len(refit.pool), 1))
+    others = [slot for slot in range(refit.live_slots) if slot != own]
+    pool = solver(refit.pool) if others else np.tile(refit.fitted, (len(refit.pool), 1))
+    # A round has a fixed cost in Python, which more replicates share while their slopes are small.
+    size = int(np.clip(_ROOM // refit.first_step.size, _PILOT, _LARGEST_BLOCK))
     parts = []
-    for first in range(0, count, _PILOT):
-        numbers = np.arange(first, first + _PILOT, dtype=np.int32)
+    for first in range(0, count, size):
+        numbers = np.arange(first, first + size, dtype=np.int32)
         prepared = run_batches([Partial(_prepare, rest, key, pool)], numbers, _PILOT)
-        (draws, targets, starts, handicaps, at_estimate), real = prepared, numbers < count
-
-        def descend(
-            starts: np.ndarray, wanted: np.ndarray, goal: np.ndarray, targets: Target = targets
-        ) -> Any:
-            def judge(ends: Minimum, history: np.ndarray) -> Verdict:
-                may_go_on = ~is_hopeless(history, goal) & (len(history) < _MOST_STEPS)
-                each = np.ones(_PILOT)
-                return Verdict(
-                    each * float(refit.variance), each * float(refit.tolerance), may_go_on
-                )
-
-            return descend_all(solver, targets, starts, wanted, judge, 4, refit.precision < 1e-3)
-
-        never = np.full(_PILOT, np.inf)
-        best = descend(starts[:, own], real, never)
-        if refit.first_step.any() and (astray := real & ~(best.value <= at_estimate)).any():
-            best = _better(best, descend(np.tile(refit.rivals[0], (_PILOT, 1)), astray, never))
-        best = best._replace(value=best.value + handicaps[:, own])
-        for slot in [slot for slot in used if slot != own]:
-            goal, scouts = best.value + refit.variance, real & (numbers < _SCOUTS)
-            other = descend(starts[:, slot], scouts, goal)
-            if scouts.any() and np.all((other.value > goal + _FAR * refit.variance)[scouts]):
-                used.remove(slot)
-                continue
-            other = _better(other, descend(starts[:, slot], real & ~scouts, goal))
-            other = other._replace(value=other.value + handicaps[:, slot])
-            moved = np.abs(other.point - best.point).max(axis=1) > 0.01
-            if not first and not np.any(moved & (other.value < best.value)):
-                used.remove(slot)
-            best = _better(best, other)
-        outputs = solver(best.point[real])
-        done = jax.tree.map(lambda leaf, real=real: leaf[real], (draws, best))
-        parts.append(run_batches([Partial(_finish, rest)], (*done, outputs), _PILOT))
-        bar.advance(len(outputs))
+        draws, targets, starts, handicaps, at_estimate = prepared
+        block = _Block(solver, refit, numbers, count, (targets, starts, handicaps))
+        block.begin(own, at_estimate)
+        others = [slot for slot in others if block.challenge(slot)]
+        draws, best = jax.tree.map(itemgetter(block.real), (draws, block.best))
+        parts.append(
+            run_batches([Partial(_finish, rest)], (draws, best, solver(best.point)), _PILOT)
+        )
+        bar.advance(len(best.point))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
