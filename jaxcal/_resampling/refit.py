@@ -78,10 +78,10 @@ class Refitter(eqx.Module):
         step = self.first_step @ (target.root_weights**2 * (target.y - self.fitted))
         ahead = self.rivals[0] + step
         starts = jnp.concatenate([thrown[None], screened, ahead[None], self.rivals[1:]])
-        # Ties go to the thrown start, or else at random, so that replicates spread over answers
-        # that are equally good.
-        tie = 2e-3 * self.variance
-        return starts[self.slots], tie * jnp.where(self.slots == 0, -1, draw.ties[self.slots])
+        # Ties go to the thrown start, or else to a rival at random, so that replicates spread over
+        # answers that are equally good. A screened start would give its minimum a second chance.
+        ties = draw.ties.at[0].set(-1).at[1 : 1 + SCREENED].set(1)
+        return starts[self.slots], 2e-3 * self.variance * ties[self.slots]
 
     @property
     def tolerance(self) -> Float[Array, ""]:
