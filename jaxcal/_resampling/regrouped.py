@@ -71,10 +71,8 @@ class _Block:
     def begin(self, slot: int, at_estimate: Float[np.ndarray, " k"]) -> None:
         """From a first step off the estimate, or from the estimate where that leads astray."""
         best = self._descend(self.starts[:, slot], self.real, np.inf)
-        if (
-            self.refit.first_step.any()
-            and (astray := self.real & ~(best.value <= at_estimate)).any()
-        ):
+        astray = self.real & ~(best.value <= at_estimate)
+        if self.refit.first_step.any() and astray.any():
             estimates = np.tile(self.refit.rivals[0], (len(astray), 1))
             best = _better(best, self._descend(estimates, astray, np.inf))
         self.best = best._replace(value=best.value + self.handicaps[:, slot])
@@ -90,9 +88,8 @@ class _Block:
             return False
         other = _better(other, self._descend(starts, pilot & ~scouts, goal))
         moved = np.abs(other.point - best.point).max(axis=1) > 0.01
-        if matters := not pilot.any() or bool(
-            np.any(moved & (other.value + handicap < best.value))
-        ):
+        wins = moved & (other.value + handicap < best.value)
+        if matters := bool(wins.any() or not pilot.any()):  # a later block follows the pilot
             other = _better(other, self._descend(starts, ~pilot, goal))
         self.best = _better(best, other._replace(value=other.value + handicap))
         return matters
