@@ -27,10 +27,15 @@ def _numbers(flag: str, entries: list[str], form: str) -> dict[str, Any]:
     return found
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A row of numbers that begins with a spreadsheet's #N/A is none."""
+    return cells[0].startswith("#") and not (cells[1:] and all(map(looks_numeric, cells[1:])))
+
+
 def _matrix(path: str, options: argparse.Namespace) -> np.ndarray:
     """Its numbers alone, or under a header, or with labels down the side as well."""
     rows = [row.cells for row in read_cells(path, options.encoding, options.sheet)[0]]
-    rows = [cells for cells in rows if not cells[0].startswith("#")]
+    rows = [cells for cells in rows if not _is_comment(cells)]
     size = len(rows)
     if rows and (len(rows[-1]) != size or not all(map(looks_numeric, rows[0]))):
         size -= 1

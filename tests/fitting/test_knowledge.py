@@ -1,5 +1,6 @@
 """Priors, known noise, variance functions and robust losses, against closed forms and SciPy."""
 
+import argparse
 import functools
 import json
 import pickle
@@ -14,6 +15,7 @@ from scipy.optimize import least_squares, minimize
 import jaxcal
 from jaxcal import CalibrationWarning
 from jaxcal._cli import main
+from jaxcal._cli.knowledge import _matrix
 from jaxcal._noise.robust import _robust_sd
 
 from ..common import BOUNDS, GRID, X, Y, decay, decay_emulator, slow, vector, words
@@ -386,3 +388,12 @@ def test_the_command_advises_flags_that_it_has(command):
     theta, advice = command(y, "--loss", "cauchy", "--variance", "counts")
     np.testing.assert_allclose(theta, [1, 2], atol=0.05)
     assert "Down-weighted" in advice
+
+
+def test_a_spreadsheets_error_in_a_covariance_is_no_comment(tmp_path):
+    options = argparse.Namespace(encoding=None, sheet=None, decimal=None)
+    (path := tmp_path / "noise.csv").write_text("# volts\na,b,c\n4,2,1\n2,4,2\n1,2,4\n")
+    assert _matrix(str(path), options).tolist() == [[4, 2, 1], [2, 4, 2], [1, 2, 4]]
+    path.write_text("a,b,c\n#N/A,2,1\n2,4,2\n1,2,4\n")
+    with pytest.raises(ValueError, match="square table of numbers"):
+        _matrix(str(path), options)
