@@ -5,11 +5,11 @@ A Kalman filter turns such noise into independent innovations and back, in one p
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.arrays import Values, finite_or_zero
+from .._runtime.recurrence import Affine, Fractional, states_before
 
 
 class Correlation(NamedTuple):
@@ -27,35 +27,23 @@ class Filter(NamedTuple):
     sd: Float[Array, "n *batch"]  # of each innovation
 
     def whiten(self, noise: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        def step(state: Array, row: tuple[Filter, Array]) -> tuple[Array, Array]:
-            (decay, gain, sd), value = row
-            surprise = value - decay * state
-            return decay * state + gain * surprise, surprise / sd
-
-        return jax.lax.scan(step, jnp.zeros_like(noise[0]), (self, noise))[1]
+        decay, gain, sd = (part.reshape(len(noise), -1) for part in self)
+        return (noise - decay * states_before(Affine(decay * (1 - gain), gain * noise))) / sd
 
     def colour(self, innovations: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        def step(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            decay, gain, surprise = row
-            return decay * state + gain * surprise, decay * state + surprise
-
-        rows = self.decay, self.gain, innovations * finite_or_zero(self.sd)
-        return jax.lax.scan(step, jnp.zeros_like(innovations[0]), rows)[1]
+        surprises = innovations * finite_or_zero(self.sd)
+        return self.decay * states_before(Affine(self.decay, self.gain * surprises)) + surprises
 
 
 def kalman_filter(
     gaps: Float[Values, " n"], correlation: Correlation, measured: Bool[Values, "n *batch"]
 ) -> Filter:
     """A row that was not measured tells it nothing, and whitens to zero."""
-    lost = -jnp.expm1(-jnp.multiply.outer(gaps, correlation.rate))
-
-    def step(variance: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        lost, measured = row
-        before = variance + lost * (2 - lost) * (1 - correlation.white - variance)
-        return before * jnp.where(
-            measured, correlation.white / (before + correlation.white), 1
-        ), before
-
-    before = jax.lax.scan(step, jnp.zeros_like(lost[0]), (lost, measured))[1]
-    total = before + correlation.white
+    lost, white = -jnp.expm1(-jnp.multiply.outer(gaps, correlation.rate)), correlation.white
+    # Over a gap the state's variance v becomes p = kept v + added. A row then leaves p w / (p + w).
+    kept, added = (1 - lost) ** 2, lost * (2 - lost) * (1 - white)
+    share = jnp.where(measured, white / (added + white), 1)
+    maps = Fractional(share * kept, share * added, jnp.where(measured, kept / (added + white), 0))
+    before = kept * states_before(maps) + added
+    total = before + white
     return Filter(1 - lost, measured * before / total, jnp.where(measured, total**0.5, jnp.inf))
