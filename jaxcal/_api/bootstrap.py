@@ -299,7 +299,8 @@ def bootstrap(
     _check_fit(record_of(fit), replicates, adjusted)
     devices, words = _read_devices(devices), key_data(key)
     options = Options(bool(adjusted), bool(resample_design), noise)
-    fit = jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, fit)
+    if is_traced(fit):
+        fit = jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, fit)
     if batch_size is not None:
         batch_size = min(
             check_count("batch_size", batch_size, 1, MAX_REPLICATES), max(replicates, 4096)

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._optimize.box import Minimum
 from .._runtime.arrays import device_of
-from .._runtime.batches import Stage, run_batches
+from .._runtime.batches import InTurn, Stage, run_batches
 from .._runtime.progress import showing
-from .._runtime.resources import default_batch_size
+from .._runtime.resources import CACHED_VALUES, default_batch_size
 from .._search.drivers import Compiled, Driver, Repacking, can_repack
 from .._search.objective import Objective, Stacked
 from .._search.problem import LeastSquares
@@ -30,6 +30,7 @@ from .._simulators.interface import Model
 # A round of repacked lanes has a fixed cost in Python, which more of them share while all their
 # slopes stay below this many numbers.
 _SMALLEST_BLOCK, _LARGEST_BLOCK, _MOST_SLOPES = 128, 512, 2**19
+_MOST_IN_TURN = 32  # heavy refits in a batch, so that a small job is shared among the cores
 
 
 class Job(NamedTuple):
@@ -88,11 +89,14 @@ class Refits(eqx.Module):
         if devices is None and is_one_model and can_repack(method, self, prepare, items):
             return self._in_blocks(prepare, finish, items, progress)
         device = devices[0] if devices else device_of(self)
-        lanes = size or default_batch_size(
-            cost + self.problem.lane_cost, len(items), device, devices
-        )
-        stages = [prepare, Partial(_refit_one, self), finish]
-        parallel = self.problem.model.thread_safe
+        driver = Compiled.on(device, self.problem)
+        refit = Partial(_refit_one, self, Compiled(steps_per_test=driver.steps_per_test))
+        if driver.pack == 1:  # no refit then waits for another
+            refit, cost = InTurn(refit), max(cost, CACHED_VALUES // _MOST_IN_TURN)
+        else:
+            cost += self.problem.lane_cost
+        lanes = size or default_batch_size(cost, len(items), device, devices)
+        stages, parallel = [prepare, refit, finish], self.problem.model.thread_safe
         return run_batches(stages, items, lanes, devices, parallel, progress, size is None)
 
     def _in_blocks(
@@ -122,7 +126,7 @@ class Refits(eqx.Module):
         return Refit(found, outputs.reshape(jobs.y.shape))
 
 
-def _refit_one(refits: Refits, _: Any, prepared: Prepared) -> Refit:
+def _refit_one(refits: Refits, driver: Driver, _: Any, prepared: Prepared) -> Refit:
     job, (model, objective) = prepared.job, refits.parts
     if refits.family is not None:
         model = refits.family.model(model, job.simulator)
@@ -132,7 +136,7 @@ def _refit_one(refits: Refits, _: Any, prepared: Prepared) -> Refit:
     problem = refits.problem.replace(model=objective.model(model))
     refits = Refits(problem, refits.refitter, refits.rivals)
     lanes = jax.tree.map(lambda part: part[None], job)
-    return jax.tree.map(lambda part: part[0], refits.solve(Compiled(), lanes, True))
+    return jax.tree.map(lambda part: part[0], refits.solve(driver, lanes, True))
 
 
 def _spread(stage: Stage, arguments: tuple[Any, ...]) -> Any:

@@ -11,8 +11,9 @@ from .._data.field import Field
 from .._fitting.budget import notice_if_slow
 from .._fitting.call_log import CHECK_CALLS
 from .._fitting.fit import Fit, with_own_roughness
-from .._runtime.arrays import Values, float_type, namespace
+from .._runtime.arrays import Values, float_type, known, namespace
 from .._runtime.progress import showing
+from .._runtime.remembered import remembered
 from .._simulators.error import Family
 from .._simulators.interface import Model
 from .._simulators.reference import check_unchanged
@@ -25,6 +26,7 @@ from .scheme import Options, Scheme
 from .surrogate import PILOT, build_surrogate, on_surrogate
 
 _STEPS = 4  # of a typical replicate
+_MANY_FLAT = 12  # parameters
 
 
 class Resampled(eqx.Module):
@@ -40,21 +42,35 @@ class Resampled(eqx.Module):
         return self.replicates.theta.shape[-2]
 
 
+@remembered
 def prepare_scheme(fit: Fit, options: Options) -> Scheme:
     return (AdjustedBootstrap if options.adjusted else PaperBootstrap).prepare(fit, options)
 
 
 def _check_options(field: Field, options: Options) -> None:
-    known = "absolute_sigma" if field.correlation is None else "noise_covariance"
+    stated = "absolute_sigma" if field.correlation is None else "noise_covariance"
     if field.is_absolute and options.is_wild:
         raise ValueError(
-            f'noise="wild" takes the noise from the residuals, and the fit\'s {known} states it. '
+            f'noise="wild" takes the noise from the residuals, and the fit\'s {stated} states it. '
             "Leave one of them out."
         )
     if field.correlation is not None and options.resample_design:
         raise ValueError(
             "resample_design draws other rows, for which the fit's noise_covariance does not hold. "
             "Leave one of them out."
+        )
+
+
+def _notice_if_adrift(fit: Fit, scheme: Scheme) -> None:
+    """Before the wait: a refit that does not converge takes a hundred times the usual steps."""
+    converged, flat = known(fit.estimate.converged), known(scheme.flat)
+    if converged is None or flat is None or not fit.problem().is_heavy:
+        return
+    if not converged or flat.sum() >= _MANY_FLAT:
+        cause = f"has {flat.sum()} unidentified parameters" if converged else "did not converge"
+        warn(
+            f"The fit {cause}, so its replicates will be slow and many may not converge. Fix some "
+            "parameters, or give calibrate a prior= that settles them."
         )
 
 
@@ -93,6 +109,7 @@ def resample(
         fit = with_own_roughness(fit)
     refitted = on_surrogate(fit)
     scheme = prepare(refitted)
+    _notice_if_adrift(refitted, scheme)
     results, calls = refitted.model.watch(lambda: scheme.run(refitted, key, count, batching))
     if calls.error is not None:
         if not results.converged.any():

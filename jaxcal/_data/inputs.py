@@ -227,13 +227,19 @@ def read_inputs(
     return layout, layout.matrix(columns)
 
 
+def _are_distinct(rows: Float[np.ndarray, "n p"]) -> bool:
+    return len(np.unique(rows, axis=0)) == len(rows)
+
+
 def row_order(
     names: tuple[Any, ...], inputs: Float[Values, "n p"], y: Float[Values, "n q"]
 ) -> Int[Values, " n"]:
     """A sorting of the rows that does not depend on the order of rows or columns given."""
     by_name = sorted(range(len(names)), key=lambda j: str(names[j]), reverse=True)
     keys = [y[:, 0], *(inputs[:, j] for j in by_name)]
-    values = [known(key) for key in keys]
+    values: list[Any] = [known(key) for key in keys]
     if all(value is not None for value in values):
         keys = values
+    elif by_name and (rows := known(inputs)) is not None and _are_distinct(rows):
+        keys = values[1:]  # y breaks no tie, so fits under vmap can share all that x decides
     return namespace(keys).lexsort(keys).astype(np.int32)

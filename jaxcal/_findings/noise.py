@@ -7,6 +7,7 @@ import numpy as np
 from .._checks import listing, rows_text
 from .._fitting.fit import Fit
 from .._runtime.compile import compiled
+from .._runtime.remembered import remembered
 from . import breaches
 from .breaches import NOTHING, Evidence
 from .knowledge import weighs_by_data
@@ -82,6 +83,7 @@ def _judge(fit: Fit, output: int, screen: Screen, new: np.ndarray | None) -> _Ve
     return _Verdict(correlation, clustering, spread, outliers)
 
 
+@remembered
 def _verdicts(fit: Fit) -> dict[int, _Verdict]:
     if not fit.estimate.converged or fit.field.correlation is not None:
         return {}

@@ -87,7 +87,9 @@ def _spectra(fit: Fit) -> Spectrum | None:
     """Of a spline ANOVA, even if the fit has none: a smooth pattern is no fault of the noise."""
     field, sigma, choice = fit.field, fit.field.smoothing_sigma, plain_form(fit)
     if fit.discrepancy is not None and isinstance(fit.smoother, SplineANOVA):
-        return jax.device_get(Penalized.on(fit.discrepancy.basis, field.x, sigma).spectra)
+        smoother = fit.prepared_smoother()
+        assert isinstance(smoother, Penalized)
+        return jax.device_get(smoother.spectra)
     x, rows = field.x, len(field.y)
     if not field.has_inputs and (spare := rows - len(fit.space.free)) >= 5:
         x = np.arange(rows, dtype=float_type())[:, None]  # features are often a curve

@@ -42,9 +42,10 @@ def residual_curvature(
             jnp.where(is_inside, ends, point)
         )
         changes = (outputs - field.y.ravel()) / estimate.scale + residual
-        ahead, behind = finite_or_zero(changes)
-        is_gentle = weights @ (ahead + behind) ** 2 < weights @ (ahead - behind) ** 2 / 4
-        return -weights @ (residual * (ahead + behind)), is_inside & is_gentle
+        ahead, behind = jnp.unstack(finite_or_zero(changes))
+        even, odd = ahead + behind, ahead - behind
+        is_gentle = jnp.sum(weights * (4 * even**2 - odd**2)) < 0
+        return -jnp.sum(weights * residual * even), is_inside & is_gentle
 
     first, second = np.triu_indices(size, 1)
     offsets = jnp.vstack([moves, (moves[first] + moves[second]) / 2])

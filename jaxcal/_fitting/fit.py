@@ -17,6 +17,7 @@ from .._noise.kinds import noise_model, prepare_smoother
 from .._noise.model import Noise
 from .._runtime.arrays import Values, frozen, in_trace, known, namespace
 from .._runtime.progress import Progress
+from .._runtime.remembered import remembered
 from .._search.objective import Objective
 from .._search.problem import LeastSquares
 from .._search.search import Found, Refitter, Search
@@ -91,6 +92,7 @@ class Fit(eqx.Module):
     def emulator(self) -> EmulatedModel | None:
         return emulator_in(self.model)
 
+    @remembered
     def prepared_smoother(self) -> Prepared:
         field = self.field
         return prepared_again(self.smoother, self.discrepancy, field.x, field.smoothing_sigma)

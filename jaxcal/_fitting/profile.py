@@ -9,7 +9,7 @@ from .._data.parameters import Space
 from .._optimize.method import Limits
 from .._runtime.arrays import Values
 from .._runtime.compile import compiled
-from .._search.drivers import Compiled, Driver, Repacking, can_repack
+from .._search.drivers import Driver, driver_for
 from .._search.problem import LeastSquares
 from .._search.search import Refitter
 from .fit import Fit
@@ -46,7 +46,7 @@ def loss_profile(fit: Fit, index: int) -> tuple[Float[np.ndarray, " g"], Float[n
     problem = fit.problem().replace(pinned=np.arange(len(fit.space.free)) == index)
     grid, starts = _starts(fit.space, fit.estimate.minima.points, np.int32(index))
     refitter = fit.refitter()
-    driver = Repacking() if can_repack(refitter.method, problem) else Compiled()
+    driver = driver_for(refitter.method, problem)
     values = np.asarray(driver.call(_least, refitter, problem, starts))
     order = np.argsort(grid := np.asarray(grid), kind="stable")  # a periodic one wraps
     return grid[order], problem.loss(values.reshape(len(grid), -1).min(axis=1))[order]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import epsilon, finite_or_zero, tiny
+from .._runtime.arrays import epsilon, finite_or_zero, short_sum, tiny
 from .._runtime.linalg import whitener
 from .box import Box, Local, Minimum, choose, unvisited
 from .method import Lane, Limits, Objective, OptaxMethod
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 def _times(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
     # Under vmap this fuses with its neighbours, which a tiny matrix product does not.
-    return jnp.sum(matrix * vector, axis=-1)
+    return short_sum(matrix * vector)
 
 
 def _solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -80,7 +80,7 @@ def newton_step(
 
 
 def _gain(curvature: Array, gradient: Array, step: Array) -> Float[Array, ""]:
-    return -jnp.sum(step * (gradient + _times(curvature, step) / 2))
+    return -short_sum(step * (gradient + _times(curvature, step) / 2))
 
 
 def _widths(box: Box, point: Array, gauss_newton: Array) -> Float[Array, " d"]:
@@ -101,7 +101,7 @@ def damped_step(
 def promised(state: State, box: Box, curvature: Array, variance: Array) -> Float[Array, ""]:
     """What the slopes say is left to gain, within about the width of the box."""
     step = damped_step(state, box, curvature, state.gradient, variance)
-    return -jnp.sum(state.gradient * step) / 2
+    return -short_sum(state.gradient * step) / 2
 
 
 def _is_hopeless(state: State, value: Array, goal: Array) -> tuple[Bool[Array, ""], Array]:
@@ -115,10 +115,10 @@ def _is_hopeless(state: State, value: Array, goal: Array) -> tuple[Bool[Array, "
 def _secant_update(curvature: Array, step: Array, change: Array) -> Float[Array, "d d"]:
     """BFGS with Powell's damping, which keeps the matrix positive definite."""
     image = _times(curvature, step)
-    modelled, seen = jnp.sum(step * image), jnp.sum(step * change)
+    modelled, seen = short_sum(step * image), short_sum(step * change)
     share = jnp.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1)
     change = share * change + (1 - share) * image
-    added = change[:, None] * (change / jnp.sum(step * change))
+    added = change[:, None] * (change / short_sum(step * change))
     updated = curvature + added - image[:, None] * (image / modelled)
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)
 
@@ -131,7 +131,7 @@ def _secant_helps(
     In a curved valley it misses a quartic term instead, and secant updates would only slow it.
     """
     missed = jnp.abs(gained - _gain(state.gauss_newton, state.gradient, taken))
-    higher_order = jnp.abs(gained + jnp.sum((local.gradient + state.gradient) * taken) / 2)
+    higher_order = jnp.abs(gained + short_sum((local.gradient + state.gradient) * taken) / 2)
     quadratic = (missed > 0.1 * jnp.abs(gained)) & (higher_order < 0.1 * missed)
     return (quadratic | ~measurable) & (gained < 0.2 * state.best.value)
 
@@ -172,11 +172,11 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
         gained = state.best.value - local.value
         if local.slope_rounding is not None:
             # Where the values cannot tell, the trapezoid rule on the two gradients can.
-            by_slopes = -jnp.sum((updates + state.gradient) * taken) / 2
+            by_slopes = -short_sum((updates + state.gradient) * taken) / 2
             gained = jnp.where(jnp.abs(gained - by_slopes) < local.rounding, by_slopes, gained)
             local = local._replace(rounding=local.slope_rounding)
         predicted = _gain(state.curvature, state.gradient, taken)
-        usable = jnp.isfinite(local.value + jnp.sum(updates))
+        usable = jnp.isfinite(local.value + short_sum(updates))
         # An emulator's value is noisier than its rounding, so the last steps trust the gradient.
         slack = (state.quiet > 0) * _NEGLIGIBLE * jnp.abs(local.value)
         accepted = usable & (gained > -local.rounding - slack)
@@ -201,19 +201,19 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
         )
 
         width, held = _widths(box, point, gauss_newton), box.held(point, gradient)
-        along = jnp.sum(taken * _times(state.curvature, taken)) / jnp.sum((taken / width) ** 2)
+        along = short_sum(taken * _times(state.curvature, taken)) / short_sum((taken / width) ** 2)
         damping = jnp.where(
             accepted,
             state.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2),
             jnp.fmax(4 * state.damping, along / 16),
         )
-        slope = jnp.sqrt(jnp.sum(jnp.where(held, 0, gradient * width) ** 2))
+        slope = jnp.sqrt(short_sum(jnp.where(held, 0, gradient * width) ** 2))
         damping = jnp.where(first, slope / limits.radius, damping)
         per_coordinate = damping / width**2
         full, step = jax.vmap(lambda added: newton_step(curvature, gradient, held, added))(
             jnp.stack([jnp.zeros_like(width), per_coordinate])
         )
-        gain_left, next_gain = -jnp.sum(gradient * full) / 2, _gain(curvature, gradient, step)
+        gain_left, next_gain = -short_sum(gradient * full) / 2, _gain(curvature, gradient, step)
 
         # Pin what overshoots to its bound and let the other coordinates make up for it.
         pinned = ~box.interior(point + step)

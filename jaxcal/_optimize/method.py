@@ -66,13 +66,20 @@ class LocalMethod(eqx.Module):
     def slopes(self, problem: Objective, lane: Lane) -> Float[Array, "d n"]:
         return problem.linearise(problem.box.off_bounds(lane.state.best.point))[1]
 
-    def run(self, problem: Objective, lane: Lane) -> Lane:
+    def run(self, problem: Objective, lane: Lane, steps_per_test: int = 1) -> Lane:
         """Step in a compiled loop until it terminates."""
+
+        def step_unless_ended(_: int, lane: Lane) -> Lane:
+            return choose(self.terminate(lane), lane, self.step(problem, lane))
+
+        def advance(lane: Lane) -> Lane:
+            if steps_per_test == 1:
+                return self.step(problem, lane)
+            return jax.lax.fori_loop(0, steps_per_test, step_unless_ended, lane)
+
         # A carry that depends on the start spares `vmap` tracing the step again and again.
         lane = choose((lane.point[0] > 0) | True, lane, lane)
-        return jax.lax.while_loop(
-            lambda lane: ~self.terminate(lane), lambda lane: self.step(problem, lane), lane
-        )
+        return jax.lax.while_loop(lambda lane: ~self.terminate(lane), advance, lane)
 
     def descend(self, problem: Objective, start: Float[Array, " d"], limits: Limits) -> Minimum:
         return self.result(problem, self.run(problem, self.init(problem, start, limits)))

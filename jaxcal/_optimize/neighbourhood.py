@@ -47,6 +47,13 @@ def compressed(rows: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "k _"]:
     return np.transpose(np.linalg.qr(rows.T, mode="r"))
 
 
+def _weighted_gaps(points: Float[np.ndarray, "k d"], pull: Float[np.ndarray, "k k"]) -> np.ndarray:
+    """The squared gaps along each axis, summed over pairs with the weights pull × kernel."""
+    weights = pull * np.exp(-scipy.spatial.distance.cdist(points, points, "sqeuclidean") / 2)
+    np.fill_diagonal(weights, 0)  # these have no gap, and would only add rounding
+    return 2 * (weights.sum(axis=1) @ points**2 - np.sum(points * (weights @ points), axis=0))
+
+
 def _deviance(
     logs: np.ndarray, offsets: np.ndarray, changes: np.ndarray
 ) -> tuple[float, np.ndarray]:
@@ -57,9 +64,8 @@ def _deviance(
     squares, solved = np.sum(whitened**2) + 1e-300, root.T @ whitened
     value = count * np.log(squares) - 2 * np.log(np.diag(root)).sum()
     pull = root.T @ root - count / squares * solved @ solved.T
-    gaps = (points[:, None] - points) ** 2
     to_centre = np.exp(-np.sum(points**2, axis=1) / 2) * pull.sum(axis=1)
-    slopes = 2 * to_centre @ points**2 - np.tensordot(pull * np.exp(-gaps.sum(-1) / 2), gaps, 2)
+    slopes = 2 * to_centre @ points**2 - _weighted_gaps(points, pull)
     gradient = np.append(slopes, noise * (np.trace(pull) + pull.sum()))
     # Weak priors: the rates are near one, and near one another.
     mean, apart = logs[:-1].mean(), logs[:-1] - logs[:-1].mean()

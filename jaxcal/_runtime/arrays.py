@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -16,6 +17,8 @@ Values: TypeAlias = Any
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+_SHORT = 8  # terms of a sum
 
 
 def float_type() -> np.dtype:
@@ -96,13 +99,18 @@ def key_data(key: int | PRNGKeyArray) -> UInt32[Values, "2"]:
     raise TypeError(f"key must be an int or a single JAX random key, not {key!r}.")
 
 
-def map_rows(function: Callable[[Any], Result], rows: PyTree, cost: int) -> Result:
-    """`vmap` over the leading axis, in chunks when each row holds `cost` values in memory."""
+def map_rows(
+    function: Callable[[Any], Result], rows: PyTree, cost: int, most: int | None = None
+) -> Result:
+    """`vmap` over the leading axis, in chunks of at `most` so many rows.
+
+    They are smaller if each row holds `cost` values and the memory asks for that.
+    """
     count = len(jax.tree.leaves(rows)[0])
     if count == 1:
         only = function(jax.tree.map(lambda leaf: leaf[0], rows))
         return jax.tree.map(lambda leaf: leaf[None], only)
-    chunks = min(count, -(-count * cost // 2**22))
+    chunks = min(count, max(-(-count * cost // 2**22), -(-count // (most or count))))
     if chunks <= 1:
         return jax.vmap(function)(rows)
     if chunks == count:
@@ -112,6 +120,13 @@ def map_rows(function: Callable[[Any], Result], rows: PyTree, cost: int) -> Resu
     index = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
     result = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[index], rows))
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], result)
+
+
+def short_sum(values: Array, axis: int = -1) -> Array:
+    """Over an axis that is often short. Under `vmap`, XLA's own sum is then many times slower."""
+    if not 0 < values.shape[axis] <= _SHORT:
+        return jnp.sum(values, axis)
+    return functools.reduce(operator.add, jnp.unstack(values, axis=axis))
 
 
 def clip(value: Values, lower: Values, upper: Values) -> Array:

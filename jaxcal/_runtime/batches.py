@@ -23,12 +23,28 @@ _AXIS = "replicates"
 Stage: TypeAlias = Partial
 
 
-def _batch(stage: Stage, mesh: Mesh | None, gather: bool, items: PyTree) -> Any:
-    if mesh is None:
-        return jax.vmap(stage)(*items)
+class InTurn(eqx.Module):
+    """A stage that takes a batch's items one after another, and not side by side."""
 
-    def shard(stage: Stage, items: PyTree) -> Any:
-        results = jax.vmap(stage)(*items)
+    stage: Stage
+
+    @property
+    def func(self) -> Callable[..., Any]:
+        return self.stage.func
+
+
+def _over_items(stage: Stage | InTurn, items: PyTree) -> Any:
+    if isinstance(stage, InTurn):
+        return jax.lax.map(lambda item: stage.stage(*item), items)
+    return jax.vmap(stage)(*items)
+
+
+def _batch(stage: Stage | InTurn, mesh: Mesh | None, gather: bool, items: PyTree) -> Any:
+    if mesh is None:
+        return _over_items(stage, items)
+
+    def shard(stage: Stage | InTurn, items: PyTree) -> Any:
+        results = _over_items(stage, items)
         return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
     # With shard_map, unlike automatic partitioning, no device waits on another's loops.
@@ -50,9 +66,9 @@ def _batched(function: Callable[..., Any]) -> Callable[..., Bound]:
 
 
 class Chain:
-    """What runs one batch. Each stage is a program of its own, so they can compile side by side."""
+    """What runs one batch. Each stage is a program of its own, which other jobs can share."""
 
-    def __init__(self, stages: Sequence[Stage], mesh: Mesh | None, traced: bool) -> None:
+    def __init__(self, stages: Sequence[Stage | InTurn], mesh: Mesh | None, traced: bool) -> None:
         self.programs = [_batched(s.func)(s, mesh, s is stages[-1], traced=traced) for s in stages]
 
     def __call__(self, items: PyTree) -> PyTree:
@@ -76,7 +92,7 @@ def _places(first: Values, size: int, shares: int) -> Int[np.ndarray, "*batch si
 
 
 def run_batches(
-    stages: Sequence[Stage],
+    stages: Sequence[Stage | InTurn],
     items: PyTree,
     size: int,
     devices: Sequence[Any] | None = None,

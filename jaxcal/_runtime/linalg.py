@@ -16,14 +16,22 @@ from jaxtyping import Array, Float
 
 from .arrays import epsilon, exact_products
 
+_TINY = 4  # columns
 
-def _one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+
+def _one_at_a_time(
+    function: Callable[[Array], Any], written_out: Callable[[Array], Any] | None = None
+) -> Callable[[Array], Any]:
+    """A batch of tiny matrices goes to `written_out`, which is the same as plain arithmetic."""
     call: Any = custom_vmap(function)
 
     @call.def_vmap
     def _(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
-        looped = functools.partial(jax.lax.map, call)
-        results = jax.lax.platform_dependent(matrices, cpu=looped, default=jax.vmap(function))
+        if written_out is not None and 0 < matrices.shape[-1] <= _TINY:
+            results = jax.vmap(written_out)(matrices)
+        else:
+            looped = functools.partial(jax.lax.map, call)
+            results = jax.lax.platform_dependent(matrices, cpu=looped, default=jax.vmap(function))
         return results, jax.tree.map(lambda _: True, results)
 
     return functools.wraps(function)(lambda matrix: call(matrix))
@@ -38,7 +46,18 @@ def _whitener_change(value: Float[Array, "r r"], whitened: Float[Array, "r r"]) 
     return -(jnp.tril(whitened, -1) + jnp.diag(jnp.diagonal(whitened)) / 2) @ value
 
 
-@_one_at_a_time
+def _tiny_cholesky(matrix: Float[Array, "r r"]) -> tuple[Array, Array]:
+    """Gaussian elimination, which turns the identity beside the matrix into the inverse."""
+    size = len(matrix)
+    rest, rows = jnp.hstack([matrix.T, jnp.eye(size, dtype=matrix.dtype)]), []
+    for k in range(size):
+        rows.append(rest[k] * jax.lax.rsqrt(rest[k, k]))
+        rest -= rows[k][:size, None] * rows[k]
+    upper, inverse = jnp.split(jnp.stack(rows), 2, axis=1)
+    return jnp.tril(upper.T), inverse
+
+
+@functools.partial(_one_at_a_time, written_out=_tiny_cholesky)
 def cholesky(matrix: Float[Array, "r r"]) -> tuple[Array, Array]:
     """The lower factor and its inverse, without derivatives."""
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -1,6 +1,7 @@
 """Two ways to run a local method on many lanes. They differ in speed, and never in the answer."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._optimize.box import choose
 from .._optimize.method import Lane, LocalMethod
-from .._runtime.arrays import Values, device_of, float_type, in_trace, map_rows
+from .._runtime.arrays import Values, device_of, float_type, in_trace, is_traced, map_rows
 from .._runtime.compile import compiled, repeated
 from .._runtime.progress import Progress
 from .._runtime.resources import cpu_cores
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 _PACK = 32  # solves side by side, each of which waits for the slowest
 _MOST_IN_A_PACK = 2**22  # values that they hold in memory
+_TRACED_PACK = 6  # starts
 
 
 class Driver(abc.ABC):
@@ -52,11 +54,27 @@ class Driver(abc.ABC):
     ) -> Float[Values, " k"]: ...
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
 class Compiled(Driver):
-    """One program for everything. All lanes step together, as an accelerator likes."""
+    """One program for everything. Lanes step together, as an accelerator likes."""
+
+    pack: int | None = None  # if given, only so many do, and a pack that has ended costs nothing
+    steps_per_test: int = 1
+
+    @staticmethod
+    def on(device: Any, problem: LeastSquares) -> "Compiled":
+        if device.platform != "cpu":
+            # Each test of a loop waits for the host, and a cheap step too many does little harm.
+            is_cheap = not (problem.model.is_adaptive or problem.model.calls_python)
+            return Compiled(steps_per_test=2 if is_cheap else 1)
+        if problem.is_heavy:
+            return Compiled(pack=1)
+        # Packs take longer to compile, which only many fits in one program repay.
+        return Compiled(pack=_TRACED_PACK if is_traced(problem) else None)
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return _whole(function, *arguments)
+        return _whole(function, self, *arguments)
 
     def loop(
         self, goes_on: Callable[[State], Any], body: Callable[[State], State], state: State
@@ -64,9 +82,14 @@ class Compiled(Driver):
         return jax.lax.while_loop(goes_on, body, state)
 
     def run(self, method: LocalMethod, problem: LeastSquares, lanes: Lane) -> Lane:
-        return problem.map(
-            lambda own, lane: method.run(own.prepared(), lane), lanes, problem.lane_cost
-        )
+        def finish(own: LeastSquares, lane: Lane) -> Lane:
+            return method.run(own.prepared(), lane, self.steps_per_test)
+
+        if self.pack is None or not 1 < self.pack < len(lanes.point) or problem.y.ndim > 1:
+            return problem.map(finish, lanes, problem.lane_cost, self.pack)
+        running_first = jnp.argsort(jax.vmap(method.terminate)(lanes))
+        lanes = problem.map(finish, _rows(lanes, running_first), problem.lane_cost, self.pack)
+        return _rows(lanes, jnp.argsort(running_first))
 
     def outputs(
         self, problem: LeastSquares, points: Float[Values, "k d"], wanted: Any = True
@@ -83,9 +106,13 @@ class Compiled(Driver):
         return map_rows(lambda at: problem.value(problem.outputs(at)), points, problem.lane_cost)
 
 
+def _rows(lanes: Lane, order: Array) -> Lane:
+    return jax.tree.map(lambda leaf: leaf.at[order].get(mode="promise_in_bounds"), lanes)
+
+
 @compiled
 def _whole(function: Callable[..., Result], *arguments: Any) -> Result:
-    return function(Compiled(), *arguments)
+    return function(*arguments)
 
 
 class Repacking(Driver):
@@ -175,3 +202,11 @@ def can_repack(method: LocalMethod | None, *arguments: Any) -> bool:
     """That pays where a solve's cost varies, and a CPU has few lanes to hide it behind."""
     is_eager = isinstance(method, GeodesicDifferences) and not in_trace(arguments)
     return is_eager and device_of(arguments).platform == "cpu"
+
+
+def driver_for(
+    method: LocalMethod | None, problem: LeastSquares, key: Any = None, bar: Progress | None = None
+) -> Driver:
+    if can_repack(method, problem, key):
+        return Repacking(bar)
+    return Compiled.on(device_of(problem), problem)

@@ -20,6 +20,7 @@ from .._simulators.interface import Derivatives, Model
 Result = TypeVar("Result")
 
 _MOST_IN_ONE_SUM = 256  # a longer running sum would round more than a matrix product does
+_HEAVY = 2**19  # arithmetic operations
 _FEW_SLOPES = 6  # for more, a matrix product is faster than separate sums
 # What a numerical solver is held to, as a share of the spread of y: when a search may stop, and
 # when its check takes a gain for real.
@@ -46,6 +47,7 @@ class LeastSquares(eqx.Module):
     root_weights: Float[Values, "*lanes n"]
     scale: Float[Values, ""]  # of y, by which the root weights have been divided
     typical: Float[Values, ""]  # the size of a weighted y, which sets the rounding error
+    spread: Float[Values, ""]  # of a weighted y about its median
     derivatives: Derivatives = eqx.field(static=True)
     difference_steps: DifferenceSteps | None = None  # with one, slopes are its wide differences
     pinned: Bool[Values, " d"] | None = None  # coordinates that are not to move
@@ -61,7 +63,9 @@ class LeastSquares(eqx.Module):
         scale = xp.max(xp.abs(y))
         scale = xp.where(scale > 0, scale, 1)
         typical = xp.sqrt(xp.mean(weights * (y / scale) ** 2))
-        return LeastSquares(model, space, y, xp.sqrt(weights) / scale, scale, typical, derivatives)
+        spread = xp.sqrt(xp.mean(weights * ((y - xp.median(y)) / scale) ** 2))
+        root_weights = xp.sqrt(weights) / scale
+        return LeastSquares(model, space, y, root_weights, scale, typical, spread, derivatives)
 
     def replace(self, **changes: Any) -> "LeastSquares":
         return dataclasses.replace(self, **changes)
@@ -77,16 +81,20 @@ class LeastSquares(eqx.Module):
         return self.replace(model=model, typical=typical)
 
     def map(
-        self, function: Callable[["LeastSquares", Any], Result], lanes: PyTree, cost: int = 0
+        self,
+        function: Callable[["LeastSquares", Any], Result],
+        lanes: PyTree,
+        cost: int = 0,
+        most: int | None = None,
     ) -> Result:
         """`function(problem, lane)` for each lane, with its own data if lanes have any."""
         if self.y.ndim == 1:
-            return map_rows(lambda lane: function(self, lane), lanes, cost)
+            return map_rows(lambda lane: function(self, lane), lanes, cost, most)
 
         def own(parts: tuple[Array, Array, Any]) -> Result:
             return function(self.replace(y=parts[0], root_weights=parts[1]), parts[2])
 
-        return map_rows(own, (self.y, self.root_weights, lanes), cost)
+        return map_rows(own, (self.y, self.root_weights, lanes), cost, most)
 
     @property
     def box(self) -> Box:
@@ -107,6 +115,12 @@ class LeastSquares(eqx.Module):
     @property
     def lane_cost(self) -> int:
         return self.model.lane_cost(self.size, len(self.space.free))
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether one lane's step keeps a core busy, so that lanes gain nothing side by side."""
+        size = len(self.space.free)
+        return _HEAVY < self.model.work * (1 + size) + self.size * size**2 < np.inf
 
     def outputs(self, point: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.model.outputs(self.space.theta(point))
@@ -175,17 +189,13 @@ class LeastSquares(eqx.Module):
             return 0.0
         return jnp.sqrt(jnp.mean((self.root_weights * self.difference_steps.noise) ** 2))
 
-    def _spread(self) -> Float[Values, ""]:
-        xp = namespace(self.y, self.root_weights)
-        return xp.sqrt(xp.mean((self.root_weights * (self.y - xp.median(self.y))) ** 2))
-
     def floor(self) -> Float[Values, ""]:
         """A residual below this is as good as zero."""
-        return _SOLVED * self._spread() + 300 * epsilon()
+        return _SOLVED * self.spread + 300 * epsilon()
 
     def scatter(self, value: Array) -> Float[Array, ""]:
         """The size of one residual, or the least that a check takes for real."""
-        floor = _CHECKED * self._spread() + 300 * epsilon() * self.typical
+        floor = _CHECKED * self.spread + 300 * epsilon() * self.typical
         return jnp.sqrt(2 * value / self.size + floor**2)
 
     def negligible(self, value: Array) -> Float[Array, ""]:

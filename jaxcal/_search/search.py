@@ -21,7 +21,7 @@ from .._runtime.progress import Progress
 from .._runtime.workarounds.xla_options import without_hoisting
 from .._simulators.interface import Derivatives, Model
 from .by_values import ByValues, across_flats
-from .drivers import Compiled, Driver, Repacking, can_repack
+from .drivers import Driver, driver_for
 from .geodesic import GeodesicDifferences
 from .problem import LeastSquares
 from .race import Ends, pick_starts
@@ -80,7 +80,7 @@ class Search:
 
     def first_starts(self, problem: LeastSquares, key: UInt32[Values, "2"]) -> Float[Array, "s d"]:
         method = self.method(problem)
-        driver = Repacking() if can_repack(method, problem, key) else Compiled()
+        driver = driver_for(method, problem, key)
         thrifty = isinstance(method, GeodesicDifferences)
         return driver.call(pick_starts, problem, self.starts, key, thrifty)
 
@@ -93,7 +93,7 @@ class Search:
     ) -> Found:
         """Race the starts, check the winner, and search by values alone if slopes misled."""
         method = self.method(problem)
-        driver = Repacking(bar) if can_repack(method, problem, key) else Compiled()
+        driver = driver_for(method, problem, key, bar)
         if starts is None:
             starts = self.first_starts(problem, key)
         # A user's optimiser that merely stops short is reported, not replaced.

@@ -56,6 +56,10 @@ class Interpolated(Model):
     def is_smooth(self) -> bool:
         return True
 
+    @property
+    def is_reversible(self) -> bool:
+        return True
+
     def lane_cost(self, size: int, parameters: int) -> int:
         return super().lane_cost(size + self.nodes.size // parameters, parameters)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import clip
+from .._runtime.arrays import clip, short_sum
 from .kernel import Kernel, Prior
 
 # The mean of k1(x)² is 1/12 and that of the cubic kernel's diagonal is 1/360.
@@ -108,12 +108,12 @@ class AnovaKernel(Kernel):
         """The terms within these inputs, summed, and each input's factor in products."""
         (line, curve), (main, share, pairs) = pieces, self._weights(hyper)
         effects = curve if self.linear else (line + curve) / 2
-        total = jnp.sum(main[columns, None, None] * effects, axis=0)
+        total = short_sum(main[columns, None, None] * effects, axis=0)
         factors = line + share[columns, None, None] * (curve - line)
         if self.interactions and len(line) == 2:
             total += pairs[columns, columns][0, 1] * factors[0] * factors[1]
         elif self.interactions and len(line) > 2:
-            total += jnp.sum(factors * jnp.tensordot(pairs[columns, columns], factors, 1), axis=0)
+            total += short_sum(factors * jnp.tensordot(pairs[columns, columns], factors, 1), axis=0)
         return total, factors
 
     def combine(self, hyper: Array, pieces: Any) -> Float[Array, "n r"]:

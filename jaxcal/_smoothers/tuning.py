@@ -201,7 +201,7 @@ def _tune(
     # With several blocks, the starts compete roughly on one, and only the winner sees them all.
     first = jax.tree.map(lambda leaf: leaf[:1], blocks)
     found = map_rows(
-        lambda start: descend(start, first, 0.1 if several else 1e-6 * is_informed),
+        lambda start: descend(start, first, 0.1 if several else 1e-6 if is_informed else 1e-10),
         starts,
         cost=2**22,
     )

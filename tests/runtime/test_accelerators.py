@@ -102,6 +102,17 @@ def test_only_a_cpu_loops_over_a_batch_of_factorisations(function):
     assert "while" not in lowered(jax.vmap(function), "cuda", matrices)
 
 
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_a_batch_of_tiny_cholesky_factors_is_numpys(size):
+    rows = np.random.default_rng(size).normal(size=(20, 6, size)) * np.geomspace(1, 1e-6, size)
+    matrices = np.concatenate([rows.mT @ rows, -np.eye(size)[None]])
+    lower, inverse = map(np.asarray, jax.jit(jax.vmap(linalg.cholesky))(matrices))
+    exact = np.linalg.cholesky(matrices[:-1])
+    np.testing.assert_allclose(lower[:-1], exact, rtol=1e-10)
+    np.testing.assert_allclose(inverse[:-1], np.tril(np.linalg.inv(exact)), rtol=1e-9)
+    assert np.isnan(inverse[-1, -1, -1])
+
+
 @pytest.mark.parametrize("columns", [1, 2, 17, 30])
 def test_jacobis_svd_is_numpys(columns):
     generator = np.random.default_rng(columns)

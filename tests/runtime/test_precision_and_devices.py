@@ -56,7 +56,7 @@ def test_gradients_finish_a_fit_that_rounded_values_cannot(cancelling):
     y = jnp.exp(-x) + jnp.cos(9 * x)
     model = RoundedDecay(x, jnp.full(20, 1e-5 / np.finfo(float).eps) if cancelling else None)
     space, one = read_space([(0, 5)], None), jnp.ones(())
-    problem = LeastSquares(model, space, y, jnp.ones(20), one, one, "forward").prepared()
+    problem = LeastSquares(model, space, y, jnp.ones(20), one, one, one, "forward").prepared()
 
     def descend(start):
         found = LevenbergMarquardt().descend(problem, space.point(start), Limits(100))
