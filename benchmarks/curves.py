@@ -166,4 +166,6 @@ def coverage(count: int = 200, designs: int = 10) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # scikit-learn's optimiser, and chance findings about the noise
-    {study.__name__: study for study in (accuracy, large, coverage)}[sys.argv[1]]()
+    {study.__name__: study for study in (accuracy, large, coverage)}[sys.argv[1]](
+        *map(int, sys.argv[2:])
+    )

@@ -31,8 +31,9 @@ class Filter(NamedTuple):
         return (noise - decay * states_before(Affine(decay * (1 - gain), gain * noise))) / sd
 
     def colour(self, innovations: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        surprises = innovations * finite_or_zero(self.sd)
-        return self.decay * states_before(Affine(self.decay, self.gain * surprises)) + surprises
+        decay, gain, sd = (part.reshape(len(innovations), -1) for part in self)
+        surprises = innovations * finite_or_zero(sd)
+        return decay * states_before(Affine(decay, gain * surprises)) + surprises
 
 
 def kalman_filter(
