@@ -33,12 +33,7 @@ def program_sizes() -> dict[str, Size]:
         if program._identity is not None:  # an inner one counts as part of its caller
             traced = program._run.trace(*arrays)
             names = [step.primitive.name for step in equations(traced.jaxpr.jaxpr)]
-            # A driver's or a batch's program is named after the function that it is given.
-            given = [c for c in program._identity[2] if callable(c)] or _stages(
-                program._identity[1]
-            )
-            name = given[0].__name__ if given else traced.fun_name
-            sizes[name.strip("_")] = Size(len(names), names.count("sinh"))
+            sizes[_name(program._identity, traced.fun_name)] = Size(len(names), names.count("sinh"))
         return call(program, *arrays)
 
     x = np.linspace(0, 1, 30)
@@ -48,6 +43,13 @@ def program_sizes() -> dict[str, Size]:
         boot.summary()
         boot.band(x)
     return sizes
+
+
+def _name(identity: Any, own: str) -> str:
+    """A driver's or a batch's program is named after the function that it is given."""
+    _, structure, constants, _ = identity
+    given = {"_whole": [*filter(callable, constants)], "_batch": _stages(structure)}.get(own)
+    return given[0].__qualname__ if given else own
 
 
 def _stages(structure: Any) -> list[Any]:
