@@ -72,7 +72,7 @@ def _normal_equations(y: Any, values: Any, slopes: Any, curvature: Any, gradient
 
 def _refits(model: Any) -> Callable[..., Any]:
     @numba.njit(fastmath=True, parallel=True)
-    def refits(x, start, bounds, reality, pool, tolerance, thetas, residuals):
+    def refits(x, start, bounds, reality, pool, tolerance, thetas, data, residuals):
         rows, size = len(reality), len(start)
         first_values, first_slopes = np.empty(rows), np.empty((size, rows))
         model(x, start, first_values, first_slopes)  # every replicate's first step shares these
@@ -83,6 +83,7 @@ def _refits(model: Any) -> Callable[..., Any]:
             for b in range(25 * block, min(25 * block + 25, len(thetas))):
                 for i in range(rows):
                     y[i] = reality[i] + pool[int(np.random.random() * rows)]
+                data[b] = y
                 theta, damping, kept = thetas[b], 1e-6, 0
                 theta[:] = start
                 best = _normal_equations(y, first_values, first_slopes, curvature[0], gradient[0])
@@ -112,20 +113,21 @@ def _refits(model: Any) -> Callable[..., Any]:
     return refits
 
 
-def compiled_bootstrap(loop: Loop, model: Any, x: np.ndarray) -> Callable[[int], np.ndarray]:
-    """Of a loop that has been fitted."""
+def compiled_bootstrap(loop: Loop, model: Any, x: np.ndarray) -> Callable[[int], Any]:
+    """Of a loop that has been fitted. It gives replicates of theta, and of reality on x."""
     refits, smoother = _refits(model), loop.smoother
     pool = loop.y - loop.reality - np.mean(loop.y - loop.reality)
     data = x, loop.theta, loop.bounds.astype(float), loop.reality, pool, _PRECISION**2 * pool.var()
 
-    def bootstrap(replicates: int) -> np.ndarray:
-        thetas, smooths = np.empty((replicates, len(loop.theta))), np.empty((replicates, len(pool)))
-        refits(*data, thetas, smooths)
+    def bootstrap(replicates: int) -> tuple[np.ndarray, np.ndarray]:
+        thetas = np.empty((replicates, len(loop.theta)))
+        curves, residuals = np.empty((2, replicates, len(pool)))
+        refits(*data, thetas, curves, residuals)
         for first in range(0, replicates, _CHUNK):
-            residuals = smooths[first : first + _CHUNK]
-            scores = residuals @ smoother.vectors
+            chunk = slice(first, first + _CHUNK)
+            scores = residuals[chunk] @ smoother.vectors
             criteria = scores.shape[1] * np.log(scores**2 @ smoother.kept.T) + smoother.penalty
-            residuals -= (smoother.kept[criteria.argmin(axis=1)] * scores) @ smoother.vectors.T
-        return thetas
+            curves[chunk] -= (smoother.kept[criteria.argmin(axis=1)] * scores) @ smoother.vectors.T
+        return thetas, curves
 
     return bootstrap

@@ -1,7 +1,6 @@
 """The default bootstrap beside its peers, in one run: python -m benchmarks.speed [--float32]"""
 
 import argparse
-import os
 import shutil
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,6 @@ from jaxcal._smoothers.spectrum import decompose, smooth_again
 from . import baselines
 from .measure import DATA, machine, peak_gib, seconds
 from .more_problems import reaction
-
-COLD_PAIRS = 3
 
 
 def known(problem: problems.Problem) -> jaxcal.Calibration:
@@ -135,11 +133,21 @@ def numba_peers(replicates: int) -> Iterator[str]:
         x = loop.x if name == "wave" else np.column_stack([loop.x, problem.reality(loop.x)])
         theirs = compiled_loop.compiled_bootstrap(loop, getattr(compiled_loop, name), x)
         paper = jaxcal.bootstrap(fit, replicates, adjusted=False).theta
-        np.testing.assert_allclose(theirs(replicates).std(axis=0), paper.std(axis=0), rtol=0.1)
-        runs = (theirs, lambda count, fit=fit: jaxcal.bootstrap(fit, count, progress=False))
-        pairs = [[seconds(lambda run=run: run(10 * replicates)) for run in runs] for _ in range(5)]
-        peer, ours = np.median(pairs, axis=0) * 1e5 / replicates
-        yield f"Numba on {name}: {peer:.1f} µs, jaxcal {ours:.1f} µs, ratio {peer / ours:.2f}"
+        np.testing.assert_allclose(theirs(replicates)[0].std(axis=0), paper.std(axis=0), rtol=0.1)
+
+        def limits(fit: Any, adjusted: bool, x: Any = loop.x) -> Any:
+            boot = jaxcal.bootstrap(fit, replicates, adjusted=adjusted, progress=False)
+            return boot.interval(), boot.band(x)
+
+        def peer(theirs: Any = theirs) -> Any:
+            return [np.quantile(part, [0.025, 0.975], axis=0) for part in theirs(replicates)]
+
+        runs = peer, partial(limits, fit, True), partial(limits, fit, False)
+        times = np.median([[seconds(run) for run in runs] for _ in range(8)][1:], axis=0)
+        yield (
+            f"Numba on {name}, with an interval and a band: {1e3 * times[0]:.0f} ms. jaxcal has "
+            f"{times[0] / times[1]:.2f} of its speed, and {times[0] / times[2]:.2f} for fboot."
+        )
 
 
 def wave_peers(fit: jaxcal.Calibration, ours: float, replicates: int) -> Iterator[str]:
@@ -161,23 +169,6 @@ def wave_peers(fit: jaxcal.Calibration, ours: float, replicates: int) -> Iterato
                 if each
                 else "not installed"
             )
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
-        environment["JAX_ENABLE_X64"] = str(jnp.result_type(float) == np.float64)
-
-        def cold(tool: str) -> float:
-            command = [sys.executable, "-m", "benchmarks.cold", tool, data, str(replicates)]
-            return seconds(
-                lambda: subprocess.run(command, check=True, capture_output=True, env=environment)
-            )
-
-        # Taking turns gives both the same share of a shared machine's slow spells.
-        pairs = np.array([(cold("jaxcal"), cold("scipy")) for _ in range(COLD_PAIRS)])
-        mine, theirs = np.median(pairs, axis=0)
-        ratios = ", ".join(f"{ratio:.2f}" for ratio in pairs[:, 0] / pairs[:, 1])
-        yield (
-            f"Cold process, medians: jaxcal {mine:.1f} s, SciPy {theirs:.1f} s, "
-            f"ratio {mine / theirs:.2f} (by pair: {ratios})"
-        )
 
 
 def main() -> None:

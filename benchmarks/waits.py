@@ -4,6 +4,11 @@ Prints the rows of that table in docs/evidence/performance.md.
 """
 
 import argparse
+import copy
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -28,21 +33,46 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def first_answer() -> None:
+    """Taking turns gives each the same share of a shared machine's slow spells."""
+
+    def process(tool: str, **settings: str) -> float:
+        command, environment = (
+            [sys.executable, "-m", "benchmarks.cold", tool],
+            os.environ | settings,
+        )
+        return timed(lambda: subprocess.check_output(command, env=environment))[0]
+
+    with tempfile.TemporaryDirectory() as folder:
+        none = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder}
+        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        process("jaxcal", **cache)
+        turns = [
+            (process("scipy"), process("jaxcal", **none), process("jaxcal", **cache))
+            for _ in range(3)
+        ]
+    peer, cold, again = np.median(turns, axis=0)
+    print(
+        f"The README's script: {cold:.1f} s, {cold / peer:.2f} of SciPy's time, and "
+        f"{again / peer:.2f} with JAX's cache."
+    )
+
+
 def small_jobs() -> None:
     fit = jaxcal.calibrate(wave.simulator, *wave.field_data(), wave.bounds)
-    counts = 100, 2000, 100_000
+    for label, renew in (("A fit's first", copy.copy), ("Later ones", lambda fit: fit)):
 
-    def turn() -> list[float]:
-        """A new fit each time, so that nothing is remembered from the last."""
-        fits = [jax.tree.map(lambda leaf: leaf, fit) for _ in counts]
-        pairs = zip(fits, counts, strict=True)
-        return [timed(lambda p=pair: jaxcal.bootstrap(*p, progress=False))[0] for pair in pairs]
+        def once(count: int, renew: Any = renew) -> float:
+            own = jaxcal.Calibration(renew(fit._record), fit._simulator)
+            return timed(lambda: jaxcal.bootstrap(own, count, progress=False))[0]
 
-    few, usual, many = np.median([turn() for _ in range(8)][1:], axis=0)
-    print(
-        f"Small jobs: {1e3 * few:.0f} ms for 100 replicates, {1e3 * usual:.0f} ms for 2,000 and "
-        f"{1e3 * many:.0f} ms for 100,000. One of 2,000 costs {50 * usual / many:.1f} of those."
-    )
+        turns = [[*map(once, (100, 2000, 100_000))] for _ in range(6)]
+        few, usual, many = 1e3 * np.median(turns[1:], axis=0)
+        print(
+            f"{label}: {few:.0f} ms for 100 replicates, {usual:.0f} ms for 2,000 and {many:.0f} ms "
+            f"for 100,000. One of 2,000 costs {50 * usual / many:.1f} of those."
+        )
 
 
 def sixty() -> None:
@@ -68,8 +98,7 @@ def network() -> None:
         fitting, fit = timed(lambda: jaxcal.calibrate(simulator, x, y, init=init, discrepancy=None))
         first, boot = timed(lambda: jaxcal.bootstrap(fit, 100))
     print(
-        f"A network: fit {fitting:.1f} s, 100 replicates {first:.1f} s with compiling and "
-        f"{seconds(lambda: jaxcal.bootstrap(fit, 100)):.1f} s without, "
+        f"A network: fit {fitting:.1f} s, 100 replicates {first:.1f} s with compiling, "
         f"{boot.converged.mean():.0%} converged.",
         *(str(warning.message)[:70] for warning in caught),
     )
@@ -134,7 +163,8 @@ def many_fits() -> None:
 
 
 def main() -> None:
-    parts = {p.__name__: p for p in (small_jobs, sixty, network, budget, receptor, many_fits)}
+    studies = first_answer, small_jobs, sixty, network, budget, receptor, many_fits
+    parts = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     jax.config.update("jax_enable_x64", True)
