@@ -37,11 +37,8 @@ def first_answer() -> None:
     """Taking turns gives each the same share of a shared machine's slow spells."""
 
     def process(tool: str, **settings: str) -> float:
-        command, environment = (
-            [sys.executable, "-m", "benchmarks.cold", tool],
-            os.environ | settings,
-        )
-        return timed(lambda: subprocess.check_output(command, env=environment))[0]
+        command = [sys.executable, "-m", "benchmarks.cold", tool]
+        return timed(lambda: subprocess.check_output(command, env=os.environ | settings))[0]
 
     with tempfile.TemporaryDirectory() as folder:
         none = {"JAX_ENABLE_COMPILATION_CACHE": "0"}

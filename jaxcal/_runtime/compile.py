@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from .arrays import device_of, exact_products, float_type, in_trace
 from .workarounds.executable_cache import ExecutableCache
+from .workarounds.host_precision import in_precision
 from .workarounds.xla_options import cpu_options
 
 Arguments = ParamSpec("Arguments")
@@ -118,7 +119,7 @@ def _binder(function: Callable[..., Any]) -> Callable[[Any, bool, bool], Bound]:
 
     def bind(arguments: Any, hot: bool, traced: bool) -> Bound:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
+        arrays = [in_precision(leaf) if _is_array(leaf) else None for leaf in leaves]
         constants = tuple(None if a is not None else c for a, c in zip(arrays, leaves, strict=True))
         axes = (length for array in arrays if array is not None for length in array.shape)
         quick = not hot and max(axes, default=0) <= _SHORT_AXIS

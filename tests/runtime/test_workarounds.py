@@ -9,6 +9,7 @@ import lineax
 import numpy as np
 import pytest
 
+from jaxcal._runtime.compile import compiled
 from jaxcal._runtime.workarounds import xla_options
 from jaxcal._runtime.workarounds.callbacks import call_back
 from jaxcal._runtime.workarounds.executable_cache import ExecutableCache
@@ -107,3 +108,13 @@ def test_a_diffrax_solve_is_recognised(adjoint):
         1.0
     )
     assert _is_adaptive(list(equations(trace.jaxpr)))
+
+
+def test_a_constant_of_a_float64_trace_can_be_an_argument_in_float32():
+    array = np.ones(3)
+    scaled = jax.jit(lambda factor: factor * array)
+    assert scaled(1.0).dtype == np.float64
+    with jax.enable_x64(False):
+        assert compiled(lambda values: 2 * values)(array).tolist() == [2, 2, 2]
+        with pytest.raises(jax.errors.JaxRuntimeError, match="incompatible size"):
+            jax.jit(lambda values: 2 * values)(array)  # once this works, `host_precision` can go
