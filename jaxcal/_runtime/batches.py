@@ -113,6 +113,7 @@ def run_batches(
         return jax.tree.map(lambda leaf: leaf[np.minimum(places, count - 1)], items)
 
     if in_trace(stages, items):
+        lanes = min(lanes, -(-count // shares))  # a trace is compiled for this count anyway
         places = _places(np.arange(0, count, lanes * shares), lanes * shares, shares)
         stacked = jax.lax.map(Chain(stages, mesh, True), take(places))
         order = np.argsort(places.ravel())[:count] if shares > 1 else slice(count)

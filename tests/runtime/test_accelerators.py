@@ -39,6 +39,15 @@ def test_little_padding_and_equal_shares(count, devices):
     assert shares.sum() == count and np.ptp(shares) <= 1
 
 
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_small_job_is_not_padded_in_a_trace(transform):
+    def job(scale):
+        return batches.run_batches([Partial(jnp.exp)], scale.sum() * np.arange(48.0), 512)
+
+    program = str(jax.make_jaxpr(transform(job))(np.zeros(2)))
+    assert "48]" in program and "512]" not in program
+
+
 def test_the_next_batch_is_sent_before_the_last_is_fetched():
     events = []
 
