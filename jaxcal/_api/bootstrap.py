@@ -42,6 +42,7 @@ from .._simulators.emulator_use import noticing_emulators
 from .._simulators.interface import Simulator
 from .._simulators.reference import check_unchanged
 from .._simulators.tracing import UNTRACEABLE
+from .arguments import Columns, SimulatorFunction
 from .calibration import Calibration, read_budget
 from .forecast import Forecast, make_forecast
 from .front import Front, record_of, simulator_of
@@ -78,12 +79,12 @@ class Bootstrap(Front):
 
     def band(
         self,
-        x: Any,
+        x: Columns | None,
         part: str = "reality",
         level: float = 0.95,
         simultaneous: bool = False,
         *,
-        sigma: Any = None,
+        sigma: Columns | None = None,
     ) -> Interval:
         """A band at new inputs for "reality", "simulator", "discrepancy" or an "observation".
 
@@ -109,7 +110,7 @@ class Bootstrap(Front):
         return prediction_band(boot, query, levels, level, simultaneous)
 
     def main_effect(
-        self, name: Any, grid: Any, level: float = 0.95, simultaneous: bool = False
+        self, name: str | int, grid: Columns, level: float = 0.95, simultaneous: bool = False
     ) -> Interval:
         """A band for `Calibration.main_effect`."""
         boot = self._record
@@ -156,7 +157,9 @@ class Bootstrap(Front):
             )
         return jax.tree.map(jax.device_put, stacked)
 
-    def forecast(self, simulator: Any, x: Any, *, budget: int | None = None) -> Forecast:
+    def forecast(
+        self, simulator: SimulatorFunction, x: Columns | None, *, budget: int | None = None
+    ) -> Forecast:
         """Run any simulator with the same theta over the replicates, for what was not measured.
 
         The forecast holds the uncertainty in theta, and an emulator's or a stochastic simulator's

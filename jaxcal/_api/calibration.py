@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._bootstrap.left_out import cross_validate_fit
 from .._bootstrap.quantiles import Interval
@@ -44,7 +44,9 @@ from .._simulators.emulated import emulator_in
 from .._simulators.gaps import expected_gaps
 from .._simulators.interface import Model, Simulator
 from .._simulators.kinds import as_simulator
+from .._smoothers.interface import Smoother
 from .._smoothers.options import SplineANOVA, read_smoother
+from .arguments import Columns, OwnRegression, SimulatorFunction
 from .front import Front, record_of
 from .knowledge import Stated, read_knowledge
 
@@ -98,14 +100,14 @@ class Calibration(Front):
         )
         return Interval(*map(self._record.space.structure, limits))
 
-    def predict(self, x: Any, part: str = "reality") -> Float[Array, "n *q"]:
+    def predict(self, x: Columns | None, part: str = "reality") -> Float[Array, "n *q"]:
         """Predict "reality", or its parts "simulator" and "discrepancy", at new inputs."""
         check_option("part", part, PARTS)
         fit = self._record
         query = read_query(fit, self._simulator, x, part, at_estimate=True)
         return fit.field.shaped(_predicted(fit, query))
 
-    def main_effect(self, name: Any, grid: Any) -> Float[Array, "g *q"]:
+    def main_effect(self, name: str | int, grid: Columns) -> Float[Array, "g *q"]:
         """How the discrepancy varies with one input, averaged over the others and centred.
 
         It is that of the smoothed residuals, which takes no calls of the simulator.
@@ -129,7 +131,7 @@ class Calibration(Front):
         check_option("part", part, ("reality", "simulator"))
         return getattr(cross_validate_fit(self._record), part)
 
-    def validate(self, x: Any, y: Any) -> CrossValidation:
+    def validate(self, x: Columns | None, y: Columns) -> CrossValidation:
         """Score the prediction of reality on field data that the fit has not seen.
 
         Args:
@@ -250,18 +252,18 @@ def read_budget(budget: Any, least: int, model: Model, data: Any) -> int:
 
 
 def calibrate(
-    simulator: Any,
-    x: Any,
-    y: Any,
-    bounds: Any = None,
+    simulator: SimulatorFunction,
+    x: Columns | None,
+    y: Columns,
+    bounds: PyTree | None = None,
     *,
-    init: Any = None,
-    weights: Any = None,
-    sigma: Any = None,
-    time: Any = None,
-    groups: Any = None,
+    init: PyTree | None = None,
+    weights: Columns | None = None,
+    sigma: Columns | Callable[[Array], Array] | None = None,
+    time: Columns | str | None = None,
+    groups: Columns | str | None = None,
     nan_policy: str = "raise",
-    discrepancy: Any = SplineANOVA(),  # noqa: B008 (it is immutable)
+    discrepancy: Smoother | OwnRegression | None = SplineANOVA(),  # noqa: B008 (it is immutable)
     optimizer: optax.GradientTransformation | None = None,
     starts: int | None = None,
     key: int | PRNGKeyArray = 0,

@@ -1,13 +1,12 @@
 """`emulate` and its result."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from numpy.typing import ArrayLike
 
 from .._checks import quoted, rows_text, warn
 from .._data.agreement import theta_as_in_runs
@@ -32,19 +31,8 @@ from .._simulators.emulator_use import note_emulator_call
 from .._smoothers.interface import Smoother
 from .._smoothers.options import GaussianProcess, read_smoother
 from .._smoothers.own import OwnSmoother
+from .arguments import Columns, OwnRegression
 from .front import Front
-
-
-class Regressor(Protocol):
-    """As in scikit-learn."""
-
-    def fit(self, points: Float[np.ndarray, "n p"], y: Float[np.ndarray, " n"], /) -> object: ...
-
-    def predict(self, points: Float[np.ndarray, "g p"], /) -> object: ...
-
-
-Columns: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]  # a data frame is ArrayLike
-OwnRegression: TypeAlias = Regressor | Callable[[Array, Array], Callable[[Array], Array]]
 
 
 class Emulator(Front):

@@ -20,9 +20,10 @@ from .._smoothers.interface import Smoother, name_of
 from .._smoothers.options import read_smoother
 from .._smoothers.own import OwnSmoother, Refit
 from .._storage.results import Stored, read, write
+from .arguments import OwnRegression
 from .bootstrap import Bootstrap
 from .calibration import Calibration
-from .emulator import Emulator, OwnRegression
+from .emulator import Emulator
 from .front import record_of
 from .knowledge import with_prior_again
 

@@ -16,6 +16,7 @@ from .._fitting.predict import Query, read_query
 from .._runtime.arrays import Values, in_trace
 from .._runtime.compile import compiled
 from .._simulators.interface import Simulator
+from .arguments import Columns
 from .bootstrap import Bootstrap
 from .calibration import Calibration
 from .front import record_of, simulator_of
@@ -75,7 +76,7 @@ def _read_candidates(fit: Fit, simulator: Simulator, candidates: Any) -> Query:
 
 def next_measurements(
     fit: Calibration | Bootstrap,
-    candidates: Any,
+    candidates: Columns,
     count: int,
     *,
     target: str | Callable[[Any], Any] | None = None,

@@ -1,6 +1,5 @@
 """`sensitivity` and its result."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from .._runtime.progress import showing
 from .._simulators.emulated import emulator_in
 from .._simulators.interface import Model
 from .._simulators.kinds import as_simulator
+from .arguments import Columns, SimulatorFunction
 from .front import Front, record_of
 
 
@@ -76,8 +76,8 @@ def indices_of(model: Model, space: Any, size: int, samples: int | None, key: An
 
 
 def sensitivity(
-    simulator: Callable[[Any, Any], Any],
-    x: Any,
+    simulator: SimulatorFunction,
+    x: Columns | None,
     bounds: PyTree | None = None,
     *,
     samples: int | None = None,

@@ -6,12 +6,12 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from .._checks import listing, rows_text
-from .._data.field import Field
 from .._fitting.covariance import Sandwich
 from .._fitting.fit import Fit
 from .._noise.known import KnownNoise
 from .._noise.robust import weight
 from .._simulators.prior import NormalPrior
+from .text import of_output
 
 _ALARM = 0.002  # each test's share of clean data sets
 _OFF_KNOWN, _OFF_RELATIVE = 1.2, 3  # ratios of levels: nearer one, a clear gap still matters little
@@ -19,10 +19,6 @@ _OUTLYING = 3  # in standard deviations: rows further out are listed
 _EXACT_FIT = 0.02  # of their spread: what rounding leaves of levels that were computed from y
 _FEWEST_LEVELS, _FEW_ROWS = 6, 5
 _BIASED = 0.3  # in standard errors
-
-
-def _of(field: Field, output: int) -> str:
-    return f" of {field.output_names[output]!r}" if field.y.shape[1] > 1 else ""
 
 
 def _two_sided(chi_squared: np.ndarray, freedom: np.ndarray) -> np.ndarray:
@@ -105,7 +101,7 @@ def _against_known(fit: Fit) -> list[str]:
     argument = "sigma" if fit.field.correlation is None else "noise_covariance"
     for output in np.flatnonzero(is_clear & ((ratios > _OFF_KNOWN) | (ratios < 1 / _OFF_KNOWN))):
         side, effect = ("larger", "narrow") if ratios[output] > 1 else ("smaller", "wide")
-        which = _of(fit.field, int(output)) if len(ratios) > 1 else ""
+        which = of_output(fit.field, int(output)) if len(ratios) > 1 else ""
         lacking = ratios[output] > 1 and fit.discrepancy is None
         findings.append(
             f"The residuals{which} are {side} than "
@@ -156,7 +152,7 @@ def _against_relative(fit: Fit) -> list[str]:
         return []
     output = int(is_off.argmax())
     return [
-        f"sigma{_of(fit.field, output)} is about {fit.field.stated_sd[output]:.2g}, but the "
+        f"sigma{of_output(fit.field, output)} is about {fit.field.stated_sd[output]:.2g}, but the "
         f"residuals show a noise level of {fit.noise_sd[output]:.2g}. Only its ratios are used, "
         "and intervals follow the residuals. If it is the noise level itself, pass "
         "absolute_sigma=True."
@@ -189,7 +185,7 @@ def _from_data(fit: Fit) -> list[str]:
     if not (found := weighs_by_data(fit)).any():
         return []
     return [
-        f"The weights{_of(fit.field, int(found.argmax()))} were taken from y itself, so values "
+        f"The weights{of_output(fit.field, int(found.argmax()))} were taken from y itself, so values "
         "that are small by chance count for more, and theta is biased. Give sigma as a function "
         "of the fitted mean: sigma=jnp.sqrt for counts, or sigma=jnp.abs for noise in proportion."
     ]
@@ -213,7 +209,7 @@ def _down_weighted(fit: Fit) -> list[str]:
     for output, is_far in enumerate(np.abs(errors.T) > _OUTLYING):
         if is_far.any():
             findings.append(
-                f"Down-weighted as outliers{_of(field, output)}: {rows_text(is_far)}, to "
+                f"Down-weighted as outliers{of_output(field, output)}: {rows_text(is_far)}, to "
                 f"{listing(f'{share:.2g}' for share in weights[is_far, output])} of their weight. "
                 "See whether they have a cause."
             )

@@ -13,6 +13,7 @@ from .breaches import NOTHING, Evidence
 from .knowledge import weighs_by_data
 from .orders import orders
 from .screen import Screen, screens
+from .text import of_output
 
 # Each test's share of the false alarms, which add up to under 5% of clean data sets.
 _CORRELATED, _CLUSTERED, _UNEQUAL, _OUTLYING = 0.007, 0.004, 0.005, 0.003
@@ -95,11 +96,6 @@ def _verdicts(fit: Fit) -> dict[int, _Verdict]:
     return {k: _judge(fit, k, screen, new) for k, screen in screens(fit) if not is_biased[k]}
 
 
-def _of(fit: Fit, output: int) -> str:
-    names = fit.field.output_names
-    return f" of {names[output]!r}" if len(names) > 1 else ""
-
-
 def _pull(fit: Fit, output: int, misses: dict[int, float]) -> str:
     """How far these errors move theta, to first order."""
     space, weights = fit.space, np.asarray(fit.field.weights, float).T
@@ -123,7 +119,7 @@ def _outlier_findings(fit: Fit, verdicts: dict[int, _Verdict]) -> list[str]:
         if found := dict(sorted(verdict.outliers.items())):
             rows = rows_text(np.isin(np.arange(len(fit.field.y)), list(found)))
             findings.append(
-                f"Outliers{_of(fit, output)}: {rows}, by "
+                f"Outliers{of_output(fit.field, output)}: {rows}, by "
                 f"{listing(f'{size:,.0f}' for size, _ in found.values())} standard deviations. "
                 f"{_pull(fit, output, {row: miss for row, (_, miss) in found.items()})}. Correct "
                 'the data, set them to NaN and pass nan_policy="omit", or pass loss="huber".'
@@ -168,7 +164,7 @@ def noise_doubts(fit: Fit, is_wild: bool) -> list[str]:
         found = ((getattr(verdict, test), output) for output, verdict in verdicts.items())
         evidence, output = min((f for f in found if f[0].size >= least), default=(NOTHING, 0))
         is_clear = evidence.p_value * max(len(verdicts), 1) < level
-        return (f"residuals{_of(fit, output)}", evidence) if is_clear else None
+        return (f"residuals{of_output(fit.field, output)}", evidence) if is_clear else None
 
     if found := worst("correlation", _CORRELATED, 0):
         findings.append(

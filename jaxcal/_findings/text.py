@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.field import Field
+
 _WIDTH = 88
 Table = dict[str, list[Any]]  # its first column labels the rows
 
@@ -81,3 +83,7 @@ def _text(title: str, table: Table, facts: Sequence[str], notes: Sequence[str]) 
     wrapper.initial_indent, wrapper.subsequent_indent = "- ", "  "
     lines += ["", *map(wrapper.fill, notes)] if notes else []
     return "\n".join(lines)
+
+
+def of_output(field: Field, output: int) -> str:
+    return f" of {field.output_names[output]!r}" if field.y.shape[1] > 1 else ""
