@@ -184,8 +184,9 @@ def weighs_by_data(fit: Fit) -> Bool[np.ndarray, " q"]:
 def _from_data(fit: Fit) -> list[str]:
     if not (found := weighs_by_data(fit)).any():
         return []
+    which = of_output(fit.field, int(found.argmax()))
     return [
-        f"The weights{of_output(fit.field, int(found.argmax()))} were taken from y itself, so values "
+        f"The weights{which} were taken from y itself, so values "
         "that are small by chance count for more, and theta is biased. Give sigma as a function "
         "of the fitted mean: sigma=jnp.sqrt for counts, or sigma=jnp.abs for noise in proportion."
     ]
