@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._runtime.arrays import Values, is_traced, namespace
 
-_MOST_VALUES = 10**8  # held at once; each further pass evaluates the simulator again
+_MOST_VALUES = 4 * 10**7  # held at once; each further pass evaluates the simulator again
 
 
 class Interval(NamedTuple):
