@@ -28,8 +28,11 @@ def with_jaxcal() -> None:
 def with_scipy() -> None:
     from scipy.optimize import least_squares
 
+    def slope(g: np.ndarray) -> np.ndarray:
+        return -np.sqrt(height / (2 * g**3))[:, None]
+
     def fit(y: np.ndarray, start: np.ndarray) -> np.ndarray:
-        return least_squares(lambda g: np.sqrt(2 * height / g) - y, start, bounds=(4, 14)).x
+        return least_squares(lambda g: np.sqrt(2 * height / g) - y, start, slope, method="lm").x
 
     best = fit(time, np.array([9.0]))
     fitted = np.sqrt(2 * height / best)
