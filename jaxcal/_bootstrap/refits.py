@@ -18,7 +18,7 @@ from .._optimize.box import Minimum
 from .._runtime.arrays import device_of
 from .._runtime.batches import InTurn, Stage, run_batches
 from .._runtime.progress import showing
-from .._runtime.resources import CACHED_VALUES, default_batch_size
+from .._runtime.resources import default_batch_size
 from .._search.drivers import Compiled, Driver, Repacking, can_repack
 from .._search.objective import Objective, Stacked
 from .._search.problem import LeastSquares
@@ -92,10 +92,10 @@ class Refits(eqx.Module):
         driver = Compiled.on(device, self.problem)
         refit = Partial(_refit_one, self, Compiled(steps_per_test=driver.steps_per_test))
         if driver.pack == 1:  # no refit then waits for another
-            refit, cost = InTurn(refit), max(cost, CACHED_VALUES // _MOST_IN_TURN)
+            refit, most = InTurn(refit), _MOST_IN_TURN
         else:
-            cost += self.problem.lane_cost
-        lanes = size or default_batch_size(cost, len(items), device, devices)
+            cost, most = cost + self.problem.lane_cost, None
+        lanes = size or default_batch_size(cost, len(items), device, devices, most)
         stages, parallel = [prepare, refit, finish], self.problem.model.thread_safe
         return run_batches(stages, items, lanes, devices, parallel, progress, size is None)
 

@@ -1,7 +1,7 @@
 """A state that each row maps to the next: row by row on a CPU, and by halves on an accelerator.
 
 By halves, n rows take about 2 log₂ n rounds of kernels and not n. That is twice the arithmetic and
-far more code to compile, so a CPU is quicker row by row.
+far more code to compile, and gains nothing on a CPU.
 """
 
 from typing import NamedTuple

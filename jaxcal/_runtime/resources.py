@@ -10,7 +10,6 @@ import jax
 import loky
 import numpy as np
 
-CACHED_VALUES = 3 * 2**20  # that a batch on a CPU holds
 _MOST_ON_A_CORE = 2**29  # bytes: larger batches are no faster there
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -40,13 +39,19 @@ def _memory_limit() -> float:
     return min(limits)
 
 
-def default_batch_size(cost: int, count: int, device: Any, devices: Sequence[Any] | None) -> int:
+def default_batch_size(
+    cost: int,
+    count: int,
+    device: Any,
+    devices: Sequence[Any] | None,
+    most_on_a_cpu: int | None = None,
+) -> int:
     """For each device, a power of two that fits a CPU's cache or fills an accelerator.
 
     On one CPU it does not depend on `count`, so changing that compiles nothing.
     """
     on_cpu, shares = device.platform == "cpu", len(devices or [None])
-    budget, most = (CACHED_VALUES, 512) if on_cpu else (2**27, 16384)
+    budget, most = (3 * 2**20, most_on_a_cpu or 512) if on_cpu else (2**27, 16384)
     if devices or not on_cpu:
         most = min(most, 2 ** int(np.ceil(np.log2(-(-count // shares)))))
     return shares * min(2 ** int(np.log2(max(budget // cost, 1))), most)
