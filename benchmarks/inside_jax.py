@@ -3,10 +3,8 @@
 The parts are `gradient`, `many`, `errors` and `stochastic`. Times are CPU seconds.
 """
 
-import argparse
 import functools
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +18,7 @@ import jaxcal
 from jaxcal.problems import linear
 
 from .coverage import CASES
-from .measure import machine, peak_gib
+from .measure import peak_gib, run_parts
 from .study import Case
 
 
@@ -152,16 +150,5 @@ def _with_seed(seed: Any, x: Any, theta: Any, key: Any) -> Any:
     return particles(x, theta, jax.random.fold_in(key, seed))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (many, errors, stochastic, gradient)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jaxcal.CalibrationWarning)
-    print(machine())
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, many, errors, stochastic, gradient)

@@ -3,15 +3,12 @@
 Prints the rows of that table in docs/evidence/performance.md.
 """
 
-import argparse
 import copy
 import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,13 +21,7 @@ import jaxcal
 from jaxcal.problems import wave
 
 from . import baselines, large_problems
-from .measure import machine, seconds
-
-
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(run())
-    return time.perf_counter() - start, result
+from .measure import run_parts, seconds, timed
 
 
 def first_answer() -> None:
@@ -159,17 +150,5 @@ def many_fits() -> None:
         print(f"1,000 fits under vmap. {name}: {first:.1f} s with compiling, then {later:.3f} s")
 
 
-def main() -> None:
-    studies = first_answer, small_jobs, sixty, network, budget, receptor, many_fits
-    parts = {study.__name__: study for study in studies}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jaxcal.CalibrationWarning)
-    print(machine())
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, first_answer, small_jobs, sixty, network, budget, receptor, many_fits)
