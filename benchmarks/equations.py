@@ -45,6 +45,17 @@ def program_sizes() -> dict[str, Size]:
     return sizes
 
 
+def copies_under_jit(check: bool) -> int:
+    """Of the simulator in a traced fit, which must hold the search by values if it checks."""
+    x = np.linspace(0, 1, 30)
+
+    def fit(y: Any) -> Any:
+        options = {"init": [1.0, 1.0], "starts": 1, "discrepancy": None, "check": check}
+        return jaxcal.calibrate(_slope, x, y, [(0.5, 5), (0.5, 3)], **options).theta
+
+    return sum(step.primitive.name == "sinh" for step in equations(jax.make_jaxpr(fit)(x).jaxpr))
+
+
 def _name(identity: Any, own: str) -> str:
     """A driver's or a batch's program is named after the function that it is given."""
     _, structure, constants, _ = identity
@@ -64,3 +75,4 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__}\n| Program | Equations | Copies of the simulator |")
     for name, size in program_sizes().items():
         print(f"| `{name}` | {size.equations:,} | {size.simulators} |")
+    print(f"Copies under jit: {copies_under_jit(True)}, or {copies_under_jit(False)} unchecked")

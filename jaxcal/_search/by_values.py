@@ -1,6 +1,8 @@
 """Local least squares from values alone, through noise, rounding and jumps.
 
 The problem has a `DifferenceSteps`, so its slopes are differences wide enough to see past those.
+Under `jit` all this is compiled in case it is needed, and the simulator once more for each place
+that calls it. So a loop has one such place.
 """
 
 from typing import NamedTuple
@@ -112,23 +114,38 @@ def _average(problem: LeastSquares, found: Minimum, count: Array) -> Minimum:
     turns = np.sqrt(2 + np.arange(len(limit)) * np.pi).astype(limit.dtype)
 
     def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mean, value, last = carry
-        slopes = held.moving(problem.linearise(last)[1]) * problem.root_weights
+        """Each uses the slopes of the one before, so the first only finds those."""
+        mean, value, slopes = carry
         curvature = slopes @ slopes.T
         # This far aside, rounding is new each time, and apart from that of the slopes.
         aside = jnp.fmin(8 * noise * jax.lax.rsqrt(jnp.diagonal(curvature)), limit)
-        aside *= ((k + 1) * turns % 1 - 0.5) * ~difference_steps.stepped
+        aside *= (k * turns % 1 - 0.5) * (~difference_steps.stepped & (k > 0))
         point = jnp.clip(mean + aside, *box)
-        residual = problem.residuals(problem.outputs(point)) - (point - mean) @ slopes
+        outputs, next_slopes = problem.linearise(point)
+        residual = problem.residuals(outputs) - (point - mean) @ slopes
         gradient = slopes @ residual
         move = finite_or_zero(newton_step(curvature, gradient, box.held(mean, gradient)))
-        move /= jnp.maximum(jnp.max(jnp.abs(move) / limit), 1) * (k + 1)
-        value += finite_or_zero(residual @ residual / 2 - value) / (k + 1)
-        return jnp.clip(mean + move, *box), value, point
+        move /= jnp.maximum(jnp.max(jnp.abs(move) / limit), 1) * k
+        change = finite_or_zero(residual @ residual / 2 - value) / k
+        mean, value = choose(k > 0, (jnp.clip(mean + move, *box), value + change), (mean, value))
+        return mean, value, held.moving(next_slopes) * problem.root_weights
 
-    mean, value, _ = jax.lax.fori_loop(0, count, step, (found.point, found.value, found.point))
+    start = found.point, found.value, jnp.zeros((len(limit), problem.size), limit.dtype)
+    mean, value, _ = jax.lax.fori_loop(0, count + (count > 0), step, start)
     sound = value <= found.value + problem.negligible(found.value)
     return choose(sound, Minimum(mean, value, found.converged), found)
+
+
+class _Flat(NamedTuple):
+    """A range of one coordinate in which the outputs stay the same, while its ends are sought."""
+
+    inside: Float[Array, "2 d"]  # the lowest and highest points that are known to be in it
+    outside: Float[Array, "2 d"]
+    outputs: Float[Array, " n"]
+    is_same: Bool[Array, ""]  # at the points that were tried last
+
+    def at(self, shares: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self.inside[0] + shares * (self.inside[1] - self.inside[0])
 
 
 def across_flats(
@@ -143,20 +160,27 @@ def across_flats(
 
     def place(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, lengths = carry
-        axis, centre = jnp.arange(len(point)) == order[k], problem.outputs(point)
-        slack = 9 * jnp.sum(difference_steps.noise**2) + jnp.sum((4 * epsilon() * centre) ** 2)
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            same = jnp.sum((problem.outputs_at(middle) - centre) ** 2, axis=1) <= slack
-            return choose(same[:, None], (middle, ends[1]), (ends[0], middle))
+        def narrow(turn: Array, flat: _Flat) -> _Flat:
+            """Halve both gaps. The first and the last turn try the chosen point instead."""
+            is_halving = (turn > 0) & (turn <= _HALVINGS)
+            tried = jnp.where(is_halving, (flat.inside + flat.outside) / 2, flat.at(shares))
+            outputs = problem.outputs_at(tried)
+            centre = jnp.where(turn == 0, outputs[0], flat.outputs)
+            slack = 9 * jnp.sum(difference_steps.noise**2) + jnp.sum((4 * epsilon() * centre) ** 2)
+            same = jnp.sum((outputs - centre) ** 2, axis=1, keepdims=True) <= slack
+            inside = jnp.where(is_halving & same, tried, flat.inside)
+            outside = jnp.where(is_halving & ~same, tried, flat.outside)
+            return _Flat(inside, outside, centre, same.all())
 
-        far = jnp.clip(jnp.stack([point - axis * width, point + axis * width]), *problem.box)
-        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.stack([point, point]), far))[0]
-        moved = low + shares * (high - low)
+        reach = (jnp.arange(len(point)) == order[k]) * width
+        far = jnp.clip(jnp.stack([point - reach, point + reach]), *problem.box)
+        unknown = jnp.zeros(problem.size, point.dtype)
+        flat = _Flat(jnp.stack([point, point]), far, unknown, jnp.array(False))
+        flat = jax.lax.fori_loop(0, _HALVINGS + 2, narrow, flat)
         # A coordinate that repeats its outputs further on has no single range to spread over.
-        same = jnp.sum((problem.outputs(moved) - centre) ** 2) <= slack
-        return choose(same, (moved, lengths + high - low), carry)
+        length = flat.inside[1] - flat.inside[0]
+        return choose(flat.is_same, (flat.at(shares), lengths + length), carry)
 
     return jax.lax.fori_loop(
         0, difference_steps.stepped.sum(), place, (point, jnp.zeros_like(point))

@@ -47,7 +47,7 @@ class LeastSquares(eqx.Module):
     root_weights: Float[Values, "*lanes n"]
     scale: Float[Values, ""]  # of y, by which the root weights have been divided
     typical: Float[Values, ""]  # the size of a weighted y, which sets the rounding error
-    spread: Float[Values, ""]  # of a weighted y about its median
+    spread: Float[Values, ""]  # of a weighted y about its mean
     derivatives: Derivatives = eqx.field(static=True)
     difference_steps: DifferenceSteps | None = None  # with one, slopes are its wide differences
     pinned: Bool[Values, " d"] | None = None  # coordinates that are not to move
@@ -63,7 +63,8 @@ class LeastSquares(eqx.Module):
         scale = xp.max(xp.abs(y))
         scale = xp.where(scale > 0, scale, 1)
         typical = xp.sqrt(xp.mean(weights * (y / scale) ** 2))
-        spread = xp.sqrt(xp.mean(weights * ((y - xp.median(y)) / scale) ** 2))
+        mean = xp.sum(weights * (y / scale)) / xp.sum(weights)
+        spread = xp.sqrt(xp.mean(weights * (y / scale - mean) ** 2))
         root_weights = xp.sqrt(weights) / scale
         return LeastSquares(model, space, y, root_weights, scale, typical, spread, derivatives)
 
@@ -128,17 +129,27 @@ class LeastSquares(eqx.Module):
     def outputs_at(self, points: Float[Array, "k d"]) -> Float[Array, "k n"]:
         if self.model.is_adaptive:  # copies of a solver that have one shape share compiled code
             return jax.lax.map(self.outputs, points)
-        return jax.vmap(self.outputs)(points)
+        return map_rows(self.outputs, points, self.lane_cost // (1 + points.shape[1]))
 
     def linearise(self, point: Float[Array, " d"]) -> tuple[Array, Float[Array, "d n"]]:
         """The outputs and their slopes."""
         if self.difference_steps is not None:
-            stencil = Stencil(self.difference_steps.step * self.box.width(point), *self.box)
-            values = self.outputs_at(stencil.points(point))
-            return values[0], finite_or_zero(stencil.slopes(point, values))
+            outputs, slopes = self.linearise_widely(point[None])
+            return outputs[0], slopes
         if self.derivatives == "forward":
             return self.model.linearise(self.space, point)
         return differences(self.outputs, point, self.space.stencil(point))
+
+    def linearise_widely(
+        self, points: Float[Array, "k d"]
+    ) -> tuple[Float[Array, "k n"], Float[Array, "d n"]]:
+        """The outputs at each point, and the wide differences at the first, in one batch."""
+        assert self.difference_steps is not None
+        point, others = points[0], len(points) - 1
+        stencil = Stencil(self.difference_steps.step * self.box.width(point), *self.box)
+        values = self.outputs_at(jnp.vstack([points[1:], stencil.points(point)]))
+        slopes = finite_or_zero(stencil.slopes(point, values[others:]))
+        return jnp.roll(values[: others + 1], 1, axis=0), slopes
 
     def residuals(self, outputs: Float[Values, "*batch n"]) -> Float[Values, "*batch n"]:
         with np.errstate(all="ignore"):

@@ -94,7 +94,7 @@ def examine(problem: LeastSquares, ends: Ends) -> tuple[Roughness, Float[Array, 
 
 
 class _Round(NamedTuple):
-    ends: Minimum
+    ends: Ends
     roughness: Roughness
     number: Array
     again: Array
@@ -117,15 +117,10 @@ def search_again(
     """
     place = jnp.arange(len(starts))
 
-    def measure(point: Array, difference_steps: DifferenceSteps) -> Array:
-        reach = jnp.where(
-            difference_steps.stepped, 1e-9, difference_steps.step
-        ) * problem.box.width(point)
-        return noise_levels(problem.outputs, point, reach, problem.box)
-
     def advance(last: _Round) -> _Round:
-        difference_steps, is_first = last.roughness.difference_steps, last.number == 0
-        rough = problem.replace(difference_steps=difference_steps)
+        minima = last.ends.minima
+        difference_steps = _with_noise(problem, minima.point[0], last.roughness.difference_steps)
+        rough, is_first = problem.replace(difference_steps=difference_steps), last.number == 0
         leads = place < jnp.where(last.number == 1, _LEADERS, 1)
         method = ByValues(_SCAN * ~is_first, _AVERAGED * ~is_first)
 
@@ -135,43 +130,38 @@ def search_again(
             found = method.descend(rough, end.point, Limits(steps))
             return choose(is_first | leads, found, end)
 
-        found = jax.lax.map(run, (last.ends, leads))
+        found = jax.lax.map(run, (minima, leads))
         # Under noise a leader that was finished must not lose to an end that was only lucky.
         luck = rough.negligible(found.value.min())
         order = jnp.argsort(found.value - luck * (leads & ~is_first))
         found = jax.tree.map(lambda leaf: leaf[order], found)
         middle, flats = across_flats(rough, found.point[0], jnp.full_like(starts[0], 0.5))
-        outputs, slopes = rough.linearise(middle)
-        seen = check_derivatives(problem, middle, outputs, slopes)
-        noise = measure(middle, DifferenceSteps(seen.step, seen.stepped, difference_steps.noise))
-        now, probe = _judge(problem, seen, found.value[0], noise)
+        outputs, slopes = rough.linearise_widely(found.point.at[0].set(middle))
+        seen = check_derivatives(problem, middle, outputs[0], slopes)
+        now, probe = _judge(problem, seen, found.value[0], difference_steps.noise)
         changed = jnp.any(seen.stepped != difference_steps.stepped)
-        again = is_first | now.beaten | changed | (found.value[0] < last.ends.value[0] / 2)
+        again = is_first | now.beaten | changed | (found.value[0] < minima.value[0] / 2)
         again &= last.number + 1 < _MOST_ROUNDS
         found = found._replace(
             point=found.point.at[0].set(jnp.where(again & now.beaten, probe, middle)),
             converged=found.converged.at[0].set(found.converged[0] & ~now.beaten),
         )
         now = now._replace(misleading=first.misleading | seen.jumps, flats=flats)
-        return _Round(found, now, last.number + 1, again)
+        reached = Ends(found, distances(problem, outputs), outputs[0], slopes)
+        return _Round(reached, now, last.number + 1, again)
 
-    def conclude(points: Array) -> Ends:
-        outputs = jax.lax.map(problem.outputs, points)
-        slopes = problem.replace(difference_steps=last.roughness.difference_steps).linearise(
-            points[0]
-        )[1]
-        minima = _drop_false_minima(problem, last.ends, last.roughness.difference_steps)
-        return Ends(minima, distances(problem, outputs), outputs[0], slopes)
-
-    winner = ends.minima.point[0]
-    noise = once(
-        wanted, lambda at: measure(at, first.difference_steps), winner, first.difference_steps.noise
-    )
-    begun = first._replace(difference_steps=first.difference_steps._replace(noise=noise))
-    points = ends.minima._replace(point=_led_by(better[0], starts))
-    state = _Round(points, begun, jnp.int32(0), jnp.asarray(wanted))
+    begun = ends._replace(minima=ends.minima._replace(point=_led_by(better[0], starts)))
+    state = _Round(begun, first, jnp.int32(0), jnp.asarray(wanted))
     last = jax.lax.while_loop(lambda last: last.again, advance, state)
-    return once(wanted, conclude, last.ends.point, ends), last.roughness
+    minima = _drop_false_minima(problem, last.ends.minima, last.roughness.difference_steps)
+    return choose(wanted, last.ends._replace(minima=minima), ends), last.roughness
+
+
+def _with_noise(
+    problem: LeastSquares, point: Float[Array, " d"], steps: DifferenceSteps
+) -> DifferenceSteps:
+    reach = jnp.where(steps.stepped, 1e-9, steps.step) * problem.box.width(point)
+    return steps._replace(noise=noise_levels(problem.outputs, point, reach, problem.box))
 
 
 def _drop_false_minima(
