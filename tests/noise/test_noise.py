@@ -183,11 +183,11 @@ def test_theophylline_by_subject(tmp_path):
     jaxcal.save(tmp_path / "subjects", fit)
     loaded = jaxcal.load(tmp_path / "subjects", concentration)
     assert np.std(jaxcal.bootstrap(loaded).theta[:, 1]) == pytest.approx(0.15, rel=0.3)
-    # The discrepancy belongs to no subject.
-    np.testing.assert_array_equal(
-        loaded.predict({"Time": [1.0]}, "discrepancy"),
-        fit.predict({"Time": [1.0], "Subject": [99]}, "discrepancy"),
-    )
+    # Where the simulator cannot run, it is the smoothed residuals, which belong to no subject.
+    with pytest.warns(jaxcal.CalibrationWarning, match="that of two steps"):
+        unnamed = loaded.predict({"Time": [1.0]}, "discrepancy")
+        unknown = fit.predict({"Time": [1.0], "Subject": [99]}, "discrepancy")
+    np.testing.assert_array_equal(unnamed, unknown)
 
 
 @pytest.mark.slow
