@@ -23,13 +23,13 @@ from .study import Case
 
 
 def timed(function: Callable[[Any], Any], argument: Any, repeats: int) -> tuple[float, float, Any]:
-    """The first call under jit, the quickest later one, and the result."""
+    """The first call under jit, the median of later ones, and the result."""
     run, times = jax.jit(function), []
     for _ in range(1 + repeats):
         start = time.process_time()
         result = jax.block_until_ready(run(argument))
         times.append(time.process_time() - start)
-    return times[0], min(times[1:]), result
+    return times[0], float(np.median(times[1:])), result
 
 
 def harvested(times: Any, theta: Any, harvest: Any, **options: Any) -> Any:
@@ -70,10 +70,10 @@ def gradient() -> None:
         options = {"init": start, "starts": 1, "discrepancy": None, "check": check}
         return jaxcal.calibrate(simulator, times, y, [(0.1, 4), (0.5, 6)], **options).theta[0]
 
-    first, later, slope = timed(jax.grad(by_hand), 0.2, 20)
+    first, later, slope = timed(jax.grad(by_hand), 0.2, 200)
     print(f"By hand: {first:.1f} s, then {1e3 * later:.1f} ms, for {slope:.6f}")
     for check in (False, True):
-        own = timed(jax.grad(functools.partial(ours, check)), 0.2, 20)
+        own = timed(jax.grad(functools.partial(ours, check)), 0.2, 200)
         print(
             f"check={check}: {own[0] / first:.1f} and {own[1] / later:.1f} times, for {own[2]:.6f}"
         )
@@ -102,9 +102,9 @@ def many() -> None:
         slopes, variance = jax.jacfwd(decay, 1)(x, theta), jnp.sum((decay(x, theta) - y) ** 2) / 37
         return theta, jnp.sqrt(variance * jnp.diagonal(jnp.linalg.inv(slopes.T @ slopes)))
 
-    first, later, (theta, errors) = timed(jax.vmap(ours), data, 3)
+    first, later, (theta, errors) = timed(jax.vmap(ours), data, 15)
     print(f"jaxcal: {first:.1f} s, then {later:.2f} s, within {peak_gib():.2f} GiB")
-    first, own, (other, _) = timed(jax.vmap(peer), data, 3)
+    first, own, (other, _) = timed(jax.vmap(peer), data, 15)
     agree = np.mean(np.all(np.abs(theta - other) < 0.01 * errors, axis=1))
     print(f"Optimistix: {first:.1f} s, then {own / later:.1f} times as long. {agree:.2%} agree.")
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from .._noise.model import Variance
-from .._optimize.implicit import inverse_where
 from .._runtime.arrays import Values, float_type, map_rows, safe_sqrt
 from .._runtime.compile import compiled
+from .._runtime.linalg import whitener
 from .._runtime.stream import Stream
 from .._simulators.error import SimulatorError
 from .curvature import residual_curvature
@@ -26,6 +26,7 @@ from .errors import drawn_error
 from .fit import Fit
 
 _ERROR_DRAWS = 512  # of a simulator's error, which give its standard deviation to 3%
+_LEAST_CURVATURE = 0.05  # of JᵀWJ, that A must keep in every direction
 
 
 class Sandwich(NamedTuple):
@@ -66,13 +67,9 @@ def _sandwich(fit: Fit, curvature: Float[Values, "free free"], error: SimulatorE
     directions = Directions.of(slopes * jnp.sqrt(field.weights).ravel(), np.ones(len(point), bool))
     moves = directions.moves
     along = moves.T @ slopes
-    plain = (along * field.weights.ravel()) @ along.T
-    hessian = plain + moves.T @ curvature @ moves
-    # On a bound the loss need not be convex, and then only the slopes are left to go by.
-    is_convex = directions.is_null | (jnp.diagonal(hessian) >= 0.05 * jnp.diagonal(plain))
-    hessian = jnp.where(is_convex.all(), hessian, plain)
+    plain = jnp.inner(along * field.weights.ravel(), along)
     stretch = jax.jacfwd(space.theta)(point)
-    inverse = stretch @ moves @ inverse_where(hessian, ~directions.is_null)
+    inverse = stretch @ moves @ _inverse(plain, moves.T @ curvature @ moves, ~directions.is_null)
     influence, of_prior = jnp.split(inverse @ along * weights, [fit.field.y.size], axis=1)
     if objective.whitening is not None:
         influence = influence @ objective.whitening.matrix
@@ -100,6 +97,21 @@ def _sandwich(fit: Fit, curvature: Float[Values, "free free"], error: SimulatorE
         own = shifts.T @ shifts / _ERROR_DRAWS
     noise = fit.noise.variance(fit.field, influence.reshape(-1, *fit.field.y.shape).T)
     return Sandwich(noise, own, _flat(stretch, slopes, directions), prior)
+
+
+def _inverse(
+    plain: Float[Array, "d d"], curvature: Float[Array, "d d"], is_seen: Bool[Array, " d"]
+) -> Float[Array, "d d"]:
+    """Of A = `plain` + `curvature`, and zero along the directions that are not seen."""
+    both = is_seen[:, None] & is_seen
+
+    def root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        return whitener(jnp.where(both, matrix, jnp.eye(len(matrix))))
+
+    # On a bound the loss need not be convex, and then only the slopes are left to go by.
+    margin = jax.lax.stop_gradient((1 - _LEAST_CURVATURE) * plain + curvature)
+    whitened = root(plain + jnp.where(jnp.isfinite(root(margin)).all(), curvature, 0))
+    return jnp.where(both, whitened.T @ whitened, 0)
 
 
 def _flat(stretch: Array, slopes: Array, directions: Directions) -> Bool[Array, " d"]:

@@ -34,25 +34,28 @@ def residual_curvature(
     moves = step * directions.moves.T * ~directions.is_null[:, None]
     point, residual = space.point(estimate.theta), estimate.residual.ravel() / estimate.scale
 
-    def bend(offset: Float[Array, " free"]) -> tuple[Array, Array]:
+    def change(theta: Float[Array, " d"]) -> Float[Array, " n"]:
+        return finite_or_zero((model(theta).ravel() - field.y.ravel()) / estimate.scale + residual)
+
+    def bend(ends: Float[Array, "2 d"]) -> tuple[Array, Array]:
         """Along one line, and whether the outputs there are straight enough to tell."""
-        ends = point + jnp.stack([offset, -offset])
-        is_inside = space.box().interior(ends).all()
-        outputs = jax.vmap(lambda at: model(space.theta(at)).ravel())(
-            jnp.where(is_inside, ends, point)
-        )
-        changes = (outputs - field.y.ravel()) / estimate.scale + residual
-        ahead, behind = jnp.unstack(finite_or_zero(changes))
+        ahead, behind = jnp.unstack(jax.lax.map(change, ends))
         even, odd = ahead + behind, ahead - behind
         is_gentle = jnp.sum(weights * (4 * even**2 - odd**2)) < 0
-        return -jnp.sum(weights * residual * even), is_inside & is_gentle
+        return -jnp.sum(weights * residual * even), is_gentle
 
     first, second = np.triu_indices(size, 1)
     offsets = jnp.vstack([moves, (moves[first] + moves[second]) / 2])
-    bends, is_known = map_rows(bend, offsets, model.lane_cost(len(weights), 1))
+    ends = point + jnp.stack([offsets, -offsets], axis=1)
+    is_inside = space.box().interior(ends).all(axis=(1, 2))
+    ends = jax.vmap(jax.vmap(space.theta))(jnp.where(is_inside[:, None, None], ends, point))
+    # Few lines at a time hold little memory under `vmap`. Python's workers want all at once.
+    at_once = None if model.calls_python else -(-size // 4)
+    bends, is_gentle = map_rows(bend, ends, model.lane_cost(len(weights), 1), at_once)
+    is_known = is_inside & is_gentle
     own = jnp.where(is_known[:size], bends[:size], 0)
     shared = (4 * bends[size:] - own[first] - own[second]) / 2
     shared = jnp.where(is_known[size:] & is_known[first] & is_known[second], shared, 0)
     matrix = jnp.diag(own).at[first, second].set(shared).at[second, first].set(shared)
-    steps = moves @ weighted @ weighted.T / step**2  # along each direction, for each coordinate
+    steps = directions.amounts / step
     return steps.T @ matrix @ steps

@@ -17,7 +17,7 @@ from .._data.parameters import Space
 from .._optimize.differences import best_step, differences
 from .._optimize.implicit import already_known, inverse_where
 from .._runtime.arrays import Values, epsilon, exact_products, finite_or_zero, float_type, tiny
-from .._runtime.linalg import svd
+from .._runtime.linalg import principal_axes
 from .._search.geodesic import ELASTICITY
 from .._search.problem import LeastSquares
 from .._simulators.interface import Model
@@ -36,6 +36,7 @@ class Directions(NamedTuple):
     """Moves that change the weighted outputs by one, at right angles to one another."""
 
     moves: Float[Array, "d d"]  # one in each column
+    amounts: Float[Array, "d d"]  # of each that a step in one coordinate holds: their inverse
     is_null: Bool[Array, " d"]  # it changes them by less, or not at all
     is_unresolved: Bool[Array, " d"]  # so, although each parameter in it has an effect by itself
 
@@ -48,10 +49,11 @@ class Directions(NamedTuple):
         unit = jnp.where(is_seen, 1 / norms, 0)
         # A row for each of the other parameters keeps it apart from the rest.
         columns = jnp.vstack([slopes.T * unit, jnp.diag(2.0 * len(free) * ~is_seen)])
-        _, singular, vectors = svd(columns)
+        singular, vectors = principal_axes(columns)
         least, is_apart = flat_below(len(free)), singular > 1.5 * len(free)
         moves = unit[:, None] * vectors.T / jnp.maximum(singular, least)
-        return Directions(moves, is_apart | (singular < least), singular < least)
+        amounts = singular[:, None] * vectors * norms
+        return Directions(moves, amounts, is_apart | (singular < least), singular < least)
 
 
 class Data(NamedTuple):

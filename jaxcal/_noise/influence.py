@@ -13,10 +13,10 @@ def balance(
     prior: Float[Array, "m d"] | None = None,
 ) -> Float[Array, "d d"]:
     """The matrix that makes the columns of the weighted Jacobian and the prior's orthonormal."""
-    rows = jacobian.reshape(-1, jacobian.shape[-1])
-    unit = magnitude(rows if prior is None else jnp.vstack([rows, prior]), axis=0)
-    scaled = jacobian / unit
-    gram = jnp.tensordot(scaled * weights.T[:, :, None], scaled, ((0, 1), (0, 1)))
+    slopes = jacobian.T.reshape(jacobian.shape[-1], -1)
+    unit = magnitude(slopes if prior is None else jnp.hstack([slopes, prior.T]), axis=1)
+    scaled = slopes / unit[:, None]
+    gram = jnp.inner(scaled * weights.ravel(), scaled)
     if prior is not None:
         gram += (prior / unit).T @ (prior / unit)
     # The ridge makes a direction that the data cannot see use up no freedom.

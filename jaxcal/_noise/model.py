@@ -58,13 +58,14 @@ class Leftover(NamedTuple):
 
     @staticmethod
     def of(field: Field, residuals: Residuals, smoothed: Smoothed | None) -> "Leftover":
-        values, kept, slopes = residuals.values.T, 1, residuals.jacobian
+        values, kept, slopes = residuals.values, 1, residuals.jacobian
         if smoothed is not None:
-            values, kept, slopes = smoothed.leftover, smoothed.noise_left, smoothed.extra
+            values, kept, slopes = smoothed.leftover.T, smoothed.noise_left.T, smoothed.extra
         # Fitting theta takes more of the noise, in the directions that the smoother left alone.
-        slopes = slopes @ balance(residuals.jacobian, field.weights, residuals.prior)
-        kept = field.masked((kept - jnp.sum(slopes**2, axis=-1) * field.weights.T).T)
-        return Leftover(values.T, kept, slopes, magnitude(residuals.values, axis=0))
+        root = balance(residuals.jacobian, field.weights, residuals.prior)
+        balanced = jnp.tensordot(root.T, slopes.T, 1)
+        kept = field.masked(kept - jnp.sum(balanced**2, axis=0) * field.weights)
+        return Leftover(values, kept, balanced.T, magnitude(residuals.values, axis=0))
 
     def spread(self, field: Field) -> tuple[Array, Array, Array]:
         """The variance over `scale`², its degrees of freedom, and each row's own error."""
@@ -224,7 +225,7 @@ def row_covariance(
 ) -> Float[Array, "d d"]:
     """Of the sum of `shares` times variates that are independent from row to row."""
     mixed = shares if correlation is None else jnp.tensordot(correlation, shares, 1)
-    return jnp.tensordot(shares, mixed, ((0, 1), (0, 1)))
+    return jnp.tensordot(shares.T, mixed.T, ((1, 2), (1, 2)))
 
 
 def satterthwaite(shares: Float[Array, "q n d"], freedom: Float[Array, " q"]) -> Float[Array, " d"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import epsilon, finite_or_zero, short_sum, tiny
+from .._runtime.arrays import epsilon, finite_or_zero, short_max, short_sum, tiny
 from .._runtime.linalg import whitener
 from .box import Box, Local, Minimum, choose, unvisited
 from .method import Lane, Limits, Objective, OptaxMethod
@@ -24,6 +24,7 @@ PACE_STEPS, _STRETCHES_AHEAD = 4, 8
 # So many steps mark a curved valley, whose walls the secant updates take for its floor's curvature.
 _CRAWL = 100
 _WIDEST = 100  # times a coordinate, or a move in it that changes the residuals by one
+_LARGEST_WRITTEN_OUT = 4  # unknowns: arithmetic on single numbers fuses under `vmap`
 _LARGEST_ELIMINATION = 16  # unknowns: for fewer, batched LAPACK calls cost more than their work
 
 
@@ -46,11 +47,26 @@ def _times(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Arr
     return short_sum(matrix * vector)
 
 
+def _written_out(upper: list[list[Array]]) -> list[Array]:
+    """Solve a symmetric system. Each row runs from its diagonal to its right-hand side."""
+    (pivot, *top), *rows = upper
+    ratios = [entry / pivot for entry in top]
+    reduced = [
+        [entry - ratios[k] * above for entry, above in zip(row, top[k:], strict=True)]
+        for k, row in enumerate(rows)
+    ]
+    rest = _written_out(reduced) if reduced else []
+    first = ratios.pop()
+    for ratio, unknown in zip(ratios, rest, strict=True):
+        first -= ratio * unknown
+    return [first, *rest]
+
+
 def _solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
     """Solve a positive definite system."""
     size = len(vector)
-    if size == 1:
-        return vector / matrix[0]
+    if size <= _LARGEST_WRITTEN_OUT:
+        return jnp.stack(_written_out([[*matrix[k, k:], vector[k]] for k in range(size)]))
     if size > _LARGEST_ELIMINATION:
         root = whitener(matrix)
         return root.T @ (root @ vector)
@@ -139,9 +155,9 @@ def _secant_helps(
 def _crossed_kink(state: State, local: Local, taken: Array, box: Box) -> Bool[Array, ""]:
     """Whether the gradient jumped, over a very short step, far more than a smooth one could."""
     width = _widths(box, state.best.point, state.gauss_newton)
-    jump = jnp.max(jnp.abs((local.gradient - state.gradient) * width))
-    smooth = jnp.max(_times(jnp.abs(state.gauss_newton), jnp.abs(taken)) * width)
-    return (jump > 10 * smooth) & (jnp.max(jnp.abs(taken) / width) < 1e-3)
+    jump = short_max(jnp.abs((local.gradient - state.gradient) * width))
+    smooth = short_max(_times(jnp.abs(state.gauss_newton), jnp.abs(taken)) * width)
+    return (jump > 10 * smooth) & (short_max(jnp.abs(taken) / width) < 1e-3)
 
 
 def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:

@@ -129,6 +129,13 @@ def short_sum(values: Array, axis: int = -1) -> Array:
     return functools.reduce(operator.add, jnp.unstack(values, axis=axis))
 
 
+def short_max(values: Array) -> Array:
+    """Of a vector, for the same reason."""
+    if not 0 < len(values) <= _SHORT:
+        return jnp.max(values)
+    return functools.reduce(jnp.maximum, jnp.unstack(values))
+
+
 def clip(value: Values, lower: Values, upper: Values) -> Array:
     """Clip, with a derivative of one on the bound itself, where `jnp.clip` gives a half."""
     return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))

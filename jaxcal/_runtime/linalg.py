@@ -9,12 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .arrays import epsilon, exact_products
+from .arrays import epsilon, exact_products, short_sum
 
 _TINY = 4  # columns
 
@@ -99,6 +98,29 @@ def svd(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
+def _triangle(matrix: Float[Array, "n r"]) -> Float[Array, "r r"]:
+    """The R of QR, by modified Gram–Schmidt, which gives it as accurately as reflections do."""
+    rest, rows = list(matrix.T), []
+    while rest:
+        column = rest.pop(0)
+        norm = jnp.sqrt(jnp.sum(column**2))
+        unit = column * jnp.where(norm > 0, 1 / norm, 0)
+        shares = [jnp.sum(unit * other) for other in rest]
+        rest = [other - share * unit for other, share in zip(rest, shares, strict=True)]
+        rows.append(jnp.pad(jnp.stack([norm, *shares]), (len(rows), 0)))
+    return jnp.stack(rows)
+
+
+def _tiny_axes(matrix: Float[Array, "n r"]) -> tuple[Array, Array]:
+    return jacobi_svd(_triangle(jnp.nan_to_num(matrix, posinf=0, neginf=0)))[1:]
+
+
+@functools.partial(_one_at_a_time, written_out=_tiny_axes)
+def principal_axes(matrix: Float[Array, "n r"]) -> tuple[Array, Array]:
+    """The singular values and right vectors of a tall matrix whose columns are of moderate size."""
+    return svd(matrix)[1:]
+
+
 def svd_in_a_batch(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
     """For each replicate. An accelerator's library takes matrices over 32 by 32 one by one.
 
@@ -115,20 +137,19 @@ def jacobi_svd(matrix: Float[Array, "n r"]) -> tuple[Array, Array, Array]:
         jnp.pad(both.T, ((0, count % 2), (0, 0))),
         (epsilon() * jnp.linalg.norm(matrix)) ** 2,
     )
-    # As in a round-robin tournament, the first column stays and the others move round the table.
-    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
-    turn = np.arange(2 * half)
-    turn[ring] = np.roll(ring, 1)
 
     def rotate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         top, bottom = jnp.split(state[0], 2)
         pairs = ((top, top), (bottom, bottom), (top, bottom))
-        a, b, shared = (jnp.sum((u * v)[:, :rows], axis=1, keepdims=True) for u, v in pairs)
+        a, b, shared = (short_sum((u * v)[:, :rows])[:, None] for u, v in pairs)
         skew = (jnp.abs(shared) > 8 * epsilon() * jnp.sqrt(a * b)) & (jnp.minimum(a, b) > floor)
-        angle = jnp.where(skew, jnp.arctan(2 * shared / (b - a)) / 2, 0)
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        moved = jnp.vstack([cosine * top - sine * bottom, sine * top + cosine * bottom])
-        return moved[turn], state[1] | skew.any()
+        gap = (b - a) / (2 * shared)
+        tangent = jnp.where(skew, jnp.copysign(1, gap) / (jnp.abs(gap) + jnp.hypot(1, gap)), 0)
+        cosine = jax.lax.rsqrt(1 + tangent**2)
+        top, bottom = cosine * (top - tangent * bottom), cosine * (tangent * top + bottom)
+        # As in a round-robin tournament, the first column stays and the others move round.
+        seats = [top[:1], bottom[:1], top[1:-1], bottom[1:], top[1:][-1:]]
+        return jnp.vstack(seats), state[1] | skew.any()
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return *jax.lax.fori_loop(0, 2 * half - 1, rotate, (state[0], False)), state[2] + 1

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcal
+from jaxcal._fitting import covariance as sandwich
 
 from ..common import BOUNDS, X, Y, decay, decay_emulator, decay_fit, slow, vector, words
 
@@ -96,6 +97,30 @@ def test_a_batch_and_a_gradient_in_the_design():
         return jnp.sqrt(residuals @ residuals / 28 / (centred @ centred))
 
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(X), jax.grad(textbook)(X), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_batch_has_the_curvature_and_the_flat_directions_of_each_fit():
+    def tied(x, theta):
+        return theta[0] * theta[1] * jnp.exp(-theta[2] * x)
+
+    def errors(y):
+        bounds = [(0.5, 3), (0.5, 3), (0.1, 6)]
+        return jaxcal.calibrate(tied, X, y, bounds, starts=2, discrepancy=None).standard_errors()
+
+    ys = np.stack([Y, 1.2 * np.exp(-4 * X) + 0.5])
+    together = jax.jit(jax.vmap(errors))(ys)
+    assert np.isinf(together[:, :2]).all() and np.isfinite(together[:, 2]).all()
+    np.testing.assert_allclose(together, [errors(y) for y in ys], rtol=0.01)
+
+
+def test_curvature_that_cancels_the_slopes_in_any_direction_is_left_out():
+    plain, seen = np.eye(3), np.array([True, True, False])
+    for shared, is_kept in [(0.5, True), (0.97, False), (1.5, False)]:
+        curvature = np.array([[0, shared, 9], [shared, 0, 9], [9, 9, -9]])
+        expected = np.linalg.inv((plain + is_kept * curvature)[:2, :2])
+        found = jax.jit(sandwich._inverse)(plain, curvature, seen)
+        np.testing.assert_allclose(found, np.pad(expected, (0, 1)), atol=1e-12)
 
 
 def test_fixed_and_flat_parameters():

@@ -1,5 +1,6 @@
 """What a GPU would run, read from the CUDA lowering and from virtual devices."""
 
+import functools
 import os
 import re
 import subprocess
@@ -131,6 +132,23 @@ def test_jacobis_svd_is_numpys(columns):
     np.testing.assert_allclose(values, np.linalg.svd(matrix)[1], atol=1e-13)
     np.testing.assert_allclose(left * values @ right, matrix, atol=1e-13)
     np.testing.assert_allclose(left.T @ left, np.diag(np.any(left != 0, axis=0)), atol=1e-12)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 3, 4])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_batch_of_tiny_principal_axes_is_numpys(columns, kind):
+    matrices = np.random.default_rng(columns).normal(size=(20, 400, columns))
+    matrices = (matrices[..., :1] + matrices * np.geomspace(1, 1e-7, 20)[:, None, None]).astype(
+        kind
+    )
+    matrices[0, :, 0], matrices[1, :, -1] = 0, matrices[1, :, 0]  # two lack a direction
+    with jax.enable_x64(kind is np.float64):
+        values, vectors = jax.device_get(jax.jit(jax.vmap(linalg.principal_axes))(matrices))
+    exact, rounding = np.linalg.svd(matrices.astype(float), compute_uv=False), np.finfo(kind).eps
+    close = functools.partial(np.testing.assert_allclose, rtol=0, atol=20 * rounding * exact.max())
+    close(values, exact)
+    close(np.linalg.norm(matrices.astype(float) @ vectors.mT, axis=1), exact)
+    np.testing.assert_allclose(vectors @ vectors.mT - np.eye(columns), 0, atol=20 * rounding)
 
 
 def test_the_generator_is_jaxs():
