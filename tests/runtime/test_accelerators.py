@@ -158,7 +158,7 @@ def test_the_generator_is_jaxs():
 
 
 PDE = """
-import resource, jax, jax.numpy as jnp, numpy as np, jaxcal
+import re, jax, jax.numpy as jnp, numpy as np, jaxcal
 jax.config.update("jax_enable_x64", True)
 mode = np.outer(*[np.sin(np.arange(128) * np.pi / 64)] * 2)
 
@@ -173,7 +173,9 @@ decay = 1 - 0.15 * 4 * (1 - np.cos(np.pi / 64))
 y = np.random.default_rng(0).normal(decay**steps, 1e-3)
 fit = jaxcal.calibrate(heat, steps, y, [(0.01, 0.24), (0.5, 2)], discrepancy=None, starts=2)
 lower, upper = jaxcal.bootstrap(fit, 256).interval()
-print(lower[0], upper[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+# getrusage would give the peak of the process that started this one, if that is higher.
+peak = re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1]
+print(lower[0], upper[0], int(peak) / 2**20)
 """
 
 
