@@ -10,6 +10,11 @@ if _TYPE_CHECKING:
     from . import problems as problems
     from ._api import *  # noqa: F403
 
+    # To a tool that only reads the source, these three would be the modules of the same names.
+    from ._api.bootstrap import bootstrap as bootstrap
+    from ._api.design import design as design
+    from ._api.sensitivity import sensitivity as sensitivity
+
 # ruff: noqa: F405
 __all__ = [
     "Bootstrap",

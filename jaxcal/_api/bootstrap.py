@@ -71,6 +71,7 @@ class Bootstrap(Front):
 
     @property
     def converged(self) -> Bool[Array, " B"]:
+        """Whether each replicate's search reached a minimum."""
         return jax.device_put(self._record.replicates.converged)
 
     def interval(self, level: float = 0.95) -> Interval:

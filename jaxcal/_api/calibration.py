@@ -1,7 +1,7 @@
 """`calibrate` and its result."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -46,7 +46,7 @@ from .._simulators.interface import Model, Simulator
 from .._simulators.kinds import as_simulator
 from .._smoothers.interface import Smoother
 from .._smoothers.options import SplineANOVA, read_smoother
-from .arguments import Columns, OwnRegression, SimulatorFunction
+from .arguments import Columns, Minimiser, OwnRegression, Prior, SimulatorFunction
 from .front import Front, record_of
 from .knowledge import Stated, read_knowledge
 
@@ -271,8 +271,8 @@ def calibrate(
     progress: bool | None = None,
     derivatives: str = "auto",
     check: bool = True,
-    search: Callable[[Callable[[Any], Any], Any], Any] | None = None,
-    prior: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
+    search: Minimiser | None = None,
+    prior: Prior | None = None,
     absolute_sigma: bool = False,
     noise_covariance: ArrayLike | None = None,
     loss: str = "squared",

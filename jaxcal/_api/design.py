@@ -34,7 +34,7 @@ def design(
         runs: how many. Ten for each input and parameter is a common start.
 
     Returns:
-        `(x, theta)` for `emulate`: dicts of columns where names were given, otherwise matrices.
+        `(x, theta)` for `emulate`, as dicts of columns where there are names, or else matrices.
 
     Example:
         >>> inputs, theta = jaxcal.design({"time": (0, 1)}, bounds, 60)

@@ -1,11 +1,14 @@
 """Panels, colours and the marks that several figures share."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#444444"
 MOST_POINTS = 3000

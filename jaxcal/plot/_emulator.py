@@ -15,6 +15,7 @@ from ._canvas import (
     GREY,
     MOST_POINTS,
     ORANGE,
+    Panels,
     make_panels,
     one_or_all,
     plain_text,
@@ -26,7 +27,7 @@ _MOST_CURVES = 200
 
 
 @with_fonts
-def cross_validation(emulator: Emulator, *, output: Any = 0, ax: Any = None) -> Any:
+def cross_validation(emulator: Emulator, *, output: str | int = 0, ax: Panels | None = None) -> Any:
     """Each run against its leave-one-out prediction, and the standardised errors.
 
     Example:
@@ -57,7 +58,9 @@ def cross_validation(emulator: Emulator, *, output: Any = 0, ax: Any = None) -> 
 
 
 @with_fonts
-def curves(result: Emulator | Calibration | Bootstrap, *, output: Any = 0, ax: Any = None) -> Any:
+def curves(
+    result: Emulator | Calibration | Bootstrap, *, output: str | int = 0, ax: Panels | None = None
+) -> Any:
     """The curves of an emulator's runs, with the field data if `result` is its calibration.
 
     Example:

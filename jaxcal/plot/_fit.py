@@ -15,6 +15,7 @@ from ._canvas import (
     GREY,
     MOST_POINTS,
     ORANGE,
+    Panels,
     make_panels,
     one_or_all,
     plain_text,
@@ -157,11 +158,11 @@ def _outputs(names: tuple[Any, ...], output: Any) -> list[int]:
 def fit(
     result: Calibration | Bootstrap,
     *,
-    along: Any = None,
-    by: Any = None,
-    output: Any = None,
+    along: str | int | None = None,
+    by: str | int | None = None,
+    output: str | int | None = None,
     level: float = 0.95,
-    ax: Any = None,
+    ax: Panels | None = None,
 ) -> Any:
     """The data with 2σ bars, the simulator, and simulator + discrepancy, with a bootstrap's bands.
 
@@ -184,7 +185,9 @@ def fit(
     """
     point = unpack(result, needs_inputs=True)[0]
     field, outputs = point.field, _outputs(point.field.output_names, output)
-    if ax is not None and np.size(ax) < sum(len(views_of(field, k, along, by)) for k in outputs):
+    if ax is not None and np.asarray(ax).size < sum(
+        len(views_of(field, k, along, by)) for k in outputs
+    ):
         outputs = outputs[:1]
     contents = _contents(result, outputs, along, by, level)
     # Outputs with the same slices get a row each.
@@ -211,7 +214,11 @@ def fit(
 
 @with_fonts
 def main_effects(
-    result: Calibration | Bootstrap, *, output: Any = 0, level: float = 0.95, ax: Any = None
+    result: Calibration | Bootstrap,
+    *,
+    output: str | int = 0,
+    level: float = 0.95,
+    ax: Panels | None = None,
 ) -> Any:
     """The discrepancy's main effect in each input, with a bootstrap's bands.
 

@@ -17,6 +17,7 @@ from ._canvas import (
     GREY,
     MOST_POINTS,
     ORANGE,
+    Panels,
     make_panels,
     one_or_all,
     plain_text,
@@ -25,7 +26,7 @@ from ._fonts import with_fonts
 
 
 @with_fonts
-def pairs(result: Bootstrap, *, level: float = 0.95, ax: Any = None) -> Any:
+def pairs(result: Bootstrap, *, level: float = 0.95, ax: Panels | None = None) -> Any:
     """The replicates of each free parameter and each pair, with the estimate and the interval.
 
     Example:
@@ -65,7 +66,7 @@ def pairs(result: Bootstrap, *, level: float = 0.95, ax: Any = None) -> Any:
 
 
 @with_fonts
-def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
+def profiles(result: Calibration | Bootstrap, *, ax: Panels | None = None) -> Any:
     """The loss across each free parameter's bounds, with the other parameters refitted.
 
     With a `budget` it is the loss of each call that was made, whose lower edge is that curve.
@@ -98,7 +99,7 @@ def profiles(result: Calibration | Bootstrap, *, ax: Any = None) -> Any:
 
 
 @with_fonts
-def sensitivity(result: Sensitivity, *, ax: Any = None) -> Any:
+def sensitivity(result: Sensitivity, *, ax: Panels | None = None) -> Any:
     """Each free parameter's first-order and total index, with two Monte Carlo standard errors.
 
     Example:

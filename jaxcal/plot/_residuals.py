@@ -13,6 +13,7 @@ from ._canvas import (
     BLUE,
     GREY,
     MOST_POINTS,
+    Panels,
     make_panels,
     one_or_all,
     plain_text,
@@ -22,7 +23,9 @@ from ._fonts import with_fonts
 
 
 @with_fonts
-def residuals(result: Calibration | Bootstrap, *, output: Any = 0, ax: Any = None) -> Any:
+def residuals(
+    result: Calibration | Bootstrap, *, output: str | int = 0, ax: Panels | None = None
+) -> Any:
     """What the fit leaves, in noise standard deviations, against the fit and each input.
 
     A last panel, which is not returned, shows its correlation along `time`, or in whichever order
@@ -44,7 +47,7 @@ def residuals(result: Calibration | Bootstrap, *, output: Any = 0, ax: Any = Non
         (f"fitted {name}", column_of(field.observed, index) - leftover, ())
     ]
     across += zip(map(plain_text, layout.names), np.asarray(field.x).T, layout.levels, strict=True)
-    panels = make_panels(ax, len(across) + (ax is None or np.size(ax) > len(across)))
+    panels = make_panels(ax, len(across) + (ax is None or np.asarray(ax).size > len(across)))
     if len(panels) > len(across):
         _correlogram(panels.pop(), *strongest_correlations(field, index, rows, errors))
     for panel, (label, values, levels) in zip(panels, across, strict=True):
