@@ -211,7 +211,7 @@ def _down_weighted(fit: Fit) -> list[str]:
         if is_far.any():
             findings.append(
                 f"Down-weighted as outliers{of_output(field, output)}: {rows_text(is_far)}, to "
-                f"{listing(f'{share:.2g}' for share in weights[is_far, output])} of their weight. "
-                "See whether they have a cause."
+                f"{listing(f'{share:.2g}' for share in weights[is_far, output])} of the usual "
+                "weight. Look for a cause."
             )
     return findings

@@ -154,7 +154,11 @@ def _discrepancy_form(
     if smoother is None or (counts := _spare(field, space)) is None:
         return None, []
     rows, spare = counts
-    too_few = f"{rows} rows are too few for the full {name_of(smoother)}, so the discrepancy"
+    counted = f"{rows} rows"
+    if rows < len(field.y) and field.y.shape[1] > 1:
+        sparsest = int(np.argmin(np.asarray(known(field.measured)).sum(axis=0)))
+        counted = f"The {rows} measured rows of output {field.output_names[sparsest]!r}"
+    too_few = f"{counted} are too few for the full {name_of(smoother)}, so the discrepancy"
     if spare < FEWEST_SPARE:
         return None, [f"{too_few} steps down to none. Add measurements to estimate it."]
     form = form_of(smoother, field.layout.level_counts, field.y.shape, spare, is_discrepancy=True)

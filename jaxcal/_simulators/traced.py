@@ -46,10 +46,7 @@ class TracedModel(FunctionModel):
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not (cause := re.search(r"_EquinoxRuntimeError: (.*)", str(error))):
                 raise
-            raise ValueError(
-                f"The simulator stopped at some theta: {cause[1]} Pass throw=False to "
-                "diffeqsolve, or to the solver that stopped, so that such values are avoided."
-            ) from error
+            raise ValueError(_stopped(cause[1])) from error
         return result, Calls(made=self.calls_python)
 
     @property
@@ -87,6 +84,18 @@ class TracedModel(FunctionModel):
     @property
     def hides_emulator(self) -> bool:
         return self.program.calls_emulator
+
+
+def _stopped(cause: str) -> str:
+    if "saveat.ts" in cause:  # diffrax checks these whatever `throw` is
+        return (
+            f"The simulator's solver refuses the times that it was given: {cause} Sort x inside "
+            "the simulator, and make t0 and t1 span it."
+        )
+    return (
+        f"The simulator stopped at some theta: {cause} Pass throw=False to diffeqsolve, or to the "
+        "solver that stopped, so that such values are avoided."
+    )
 
 
 @dataclasses.dataclass(frozen=True)

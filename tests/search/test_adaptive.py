@@ -111,3 +111,9 @@ def test_replicates_stuck_at_a_blow_up_are_not_called_converged():
 def test_a_solver_that_fails_everywhere():
     with pytest.raises(ValueError, match="NaN or infinite everywhere"):
         jaxcal.calibrate(solved, X, Y, BOUNDS | {"rate": (6, 9)})
+
+
+@pytest.mark.slow
+def test_times_out_of_order_are_not_blamed_on_theta():
+    with pytest.raises(ValueError, match=r"refuses the times.*Sort x"):
+        jaxcal.calibrate(solved, np.roll(X, 3), Y, BOUNDS, discrepancy=None)

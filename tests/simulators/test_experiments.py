@@ -158,3 +158,15 @@ def test_names_are_drawn_in_an_installed_font_that_has_them(tmp_path, monkeypatc
     jaxcal.plot.fit(traced_boot().fit, ax=panel)
     with warnings.catch_warnings(action="error"):  # matplotlib warns of each missing character
         panel.figure.savefig(tmp_path / "fit.png")
+
+
+@pytest.mark.slow
+def test_the_output_with_too_few_rows_for_a_discrepancy_is_named():
+    def both(x, theta):
+        return {"level": theta[0] * x, "flow": theta[0] + x}
+
+    x = np.linspace(0, 1, 20)
+    level, flow = np.random.default_rng(0).normal([2 * x, 2 + x], 0.05)
+    y = {"level": level, "flow": np.where(np.arange(20) % 7, np.nan, flow)}
+    with pytest.warns(jaxcal.CalibrationWarning, match="The 3 measured rows of output 'flow'"):
+        jaxcal.calibrate(both, x, y, [(0, 5)], nan_policy="omit")
