@@ -94,9 +94,16 @@ def _named_starts(lines: Sequence[Line], names: Sequence[str]) -> list[_Start]:
     for k in range(1, len(lines) if names else 0):
         if _is_text(lines[k - 1]) and not _is_text(lines[k]):
             starts += filter(None, [_named_start(lines, k, names)])
+    sure = [start for start in starts if not _may_be_a_log(start, lines, names)]
     if any(line.is_all_numbers and line.has_digits for line in lines):
-        return [start for start in starts if not _may_be_a_log(start, lines, names)]
-    return starts
+        return sure
+    # Every table has words in its rows, so what looks like a log counts if it has a name to add.
+    found = {name for start in sure for name in match_names(names, start.header)}
+    return [
+        start
+        for start in starts
+        if not _may_be_a_log(start, lines, names) or match_names(names, start.header).keys() - found
+    ]
 
 
 def _named_start(lines: Sequence[Line], row_at: int, names: Sequence[str]) -> _Start | None:

@@ -188,6 +188,12 @@ def test_what_read_returns_is_matched_like_a_table():
             returned(result)
 
 
+def test_a_log_is_no_table_beside_one_with_words_in_its_rows():
+    log = "Warning: temp is low\nSolver 2.1, (c) 1999\n**********\nThe title, page 1\n"
+    found = read(log + "pres state temp time\n1.5 ok 20 0", {"time": [0.0]}, ("temp", "pres"))
+    np.testing.assert_array_equal(found, [[20, 1.5]])
+
+
 def test_output_past_the_limit_is_refused(tmp_path):
     with open(path := tmp_path / "out", "wb") as file:
         file.truncate(MAX_BYTES + 1)
