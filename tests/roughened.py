@@ -20,7 +20,7 @@ PROBLEMS = {
     ),
 }
 NORMALS = np.random.default_rng(0).standard_normal((10_007, len(X)))
-KINDS = ("rounded theta", "rounded output", "noise", "NaN derivative", "failing region")
+KINDS = ("rounded theta", "rounded output", "noise", "ripples", "NaN derivative", "failing region")
 
 
 class Answer(NamedTuple):
@@ -54,6 +54,8 @@ def roughen(formula, kind, amount, twin, sd):
         if kind == "noise":  # new for each theta, as a Monte Carlo simulator's is
             bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(theta), jnp.uint32)
             return output + level * jnp.asarray(NORMALS)[bits.sum() % len(NORMALS)]
+        if kind == "ripples":  # smooth, but with thousands to a standard error
+            return output + level * jnp.sin(1e4 * jnp.sum(theta / twin.error) * (1 + x))
         if kind == "NaN derivative":
             return output + jnp.sqrt(jnp.maximum(theta[1] - 5, 0) * x)
         return jnp.where(theta[1] > edge[1], jnp.nan, output)

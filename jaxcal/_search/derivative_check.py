@@ -23,6 +23,7 @@ _OFF, _OFF_IF_UNDEFINED = 0.02, 1e-3
 _AGREED, _USABLE = 0.05, 0.5
 # Changes of the outputs, in residuals: one that a fit feels, and one that holds any jump of note.
 _FELT, _WIDE = 0.3, 3
+_USELESS = 0.3  # how far a slope may be from the differences over a change that is felt
 _JUMP, _COARSE = 0.1, 0.4  # in residuals: a jump that counts, and one that sets the estimate
 _ALIGNED = 0.8  # the cosine between a jump and the slope, if a smooth function's input is rounded
 
@@ -113,18 +114,26 @@ def check_derivatives(
         # A slope is real where neighbouring rungs agree on it. Two pairs rule out luck.
         scatters = jnp.append(_mismatch(secant[:-1], secant[1:]), jnp.inf)
         coarser = jnp.append(scatters[0], scatters[:-1])
-        chosen = jnp.argmin(scatters + jnp.nan_to_num(coarser, posinf=1) / 3)
+        doubts = scatters + jnp.nan_to_num(coarser, posinf=1) / 3
+        chosen = jnp.argmin(doubts)
         error = scatters[chosen]
-        one_sided = _mismatch(changes / offsets[..., None], slope).min(axis=0)
-        wrong = jnp.minimum(_mismatch(secant, slope), one_sided)
+
+        def off_from(slope: Array) -> Array:
+            """On each rung. Beside a kink it need match only one side."""
+            one_sided = _mismatch(changes / offsets[..., None], slope).min(axis=0)
+            return jnp.minimum(_mismatch(secant, slope), one_sided)
+
+        wrong = off_from(slope)
         # Zero is the right slope in a dead zone, however the outputs change beyond it.
         live = (_norm(slope) > 0) | (change[_FINE] > resolved)
         misleading = live & (error < _AGREED) & (wrong[chosen] > allowed + 6 * error)
         # Ripples much finer than a standard error have slopes that are right, and useless.
-        felt = _last((change > _FELT * size) & (scatters < _AGREED))
-        misleading |= (
-            live & (scatters[felt] < _AGREED) & (change[felt] > _FELT * size) & (wrong[felt] > 0.3)
-        )
+        is_felt = (change > _FELT * size) & (scatters < _AGREED)
+        felt = _last(is_felt)
+        misleading |= live & is_felt[felt] & (wrong[felt] > _USELESS)
+        # Differences must then step over them.
+        is_rippled = is_felt[felt] & (off_from(secant[chosen])[felt] > _USELESS)
+        stride = jnp.where(is_rippled, jnp.argmin(jnp.where(is_felt, doubts, jnp.inf)), chosen)
 
         wide = _last(change > _WIDE * size)
         jump = _largest_jump(problem, ends[:, wide], outputs[:, wide])
@@ -139,7 +148,7 @@ def check_derivatives(
             value=values.min(),
             step=jnp.where(
                 usable,
-                jnp.minimum(jnp.asarray(rungs)[chosen], 0.25),
+                jnp.minimum(jnp.asarray(rungs)[stride], 0.25),
                 jnp.where(jumps, 0.1, epsilon() ** (1 / 3)),
             ),
             misleading=misleading,

@@ -14,7 +14,7 @@ import jaxcal
 
 from .. import roughened
 from ..bootstrap.test_bootstrap import resamples
-from ..common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, slow, vector, words
+from ..common import BOUNDS, X, Y, decay, scipy_decay, scipy_fit, vector, words
 from ..public_data import data_path
 
 
@@ -22,10 +22,7 @@ def plain(simulator, x, y, bounds, **options):
     return jaxcal.calibrate(simulator, x, y, bounds, discrepancy=None, **options)
 
 
-# Noise and NaN derivatives have further tests below.
-@pytest.mark.parametrize(
-    "kind", [slow(k) if k in ("noise", "NaN derivative") else k for k in roughened.KINDS]
-)
+@pytest.mark.parametrize("kind", roughened.KINDS)
 @pytest.mark.slow
 def test_a_roughened_problem_is_right_or_warns(kind):
     name = "rise" if kind in ("rounded output", "failing region") else "peak"
