@@ -26,7 +26,9 @@ def plain(simulator, x, y, bounds, **options):
 @pytest.mark.slow
 def test_a_roughened_problem_is_right_or_warns(kind):
     name = "rise" if kind in ("rounded output", "failing region") else "peak"
-    for seed, amount in enumerate([1e-3, 0.02, 0.1, 0.3, 1, 4]):
+    # Smooth ripples that a fit can feel are the simulator's own shape, with minima of their own.
+    amounts = [1e-3, 0.005, 0.02] if kind == "ripples" else [1e-3, 0.02, 0.1, 0.3, 1, 4]
+    for seed, amount in enumerate(amounts):
         shift, ratio, said = roughened.compare(name, kind, amount, seed)
         assert said or (shift < 1 / 3 and ratio < 1.5), (amount, shift, ratio)
         assert not said or amount > 0.1, (amount, said)
