@@ -15,6 +15,7 @@ from .._runtime.compile import repeated
 from .._runtime.progress import Progress
 from .._runtime.resources import cpu_cores
 from .._runtime.threads import share_out
+from .._runtime.workarounds.host_precision import on_device
 from .._simulators.interface import Model
 
 SCRAMBLES = 8  # independent Sobol sequences, whose spread gives the Monte Carlo error
@@ -70,7 +71,7 @@ def sobol_indices(
     centre = np.nan_to_num(pilot).mean(axis=0).astype(pilot.dtype)
     scale = np.array(np.nan_to_num(np.abs(pilot - centre).max()) or 1, pilot.dtype)
     parts: list[Any] = [None] * (samples // block)
-    program = None if model.calls_python else _block(jax.device_put(model), traced=False)
+    program = None if model.calls_python else _block(on_device(model), traced=False)
 
     def work(number: int) -> None:
         rows = slice(number * block, (number + 1) * block)

@@ -16,6 +16,7 @@ from .compile import Bound, repeated
 from .progress import Progress, showing
 from .resources import cpu_cores, is_out_of_memory, memory_for_a_batch
 from .threads import share_out
+from .workarounds.host_precision import in_precision, on_device
 
 _AXIS = "replicates"
 
@@ -183,12 +184,12 @@ def _gather(
 def _place(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
     if mesh is None:  # one transfer for all is far quicker than one for each
         on_host, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
-        return eqx.combine(jax.device_put(on_host), rest)
+        return eqx.combine(on_device(on_host), rest)
 
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
             return leaf
-        values = np.asarray(leaf)
+        values = np.asarray(in_precision(leaf))
         return jax.make_array_from_callback(
             values.shape, NamedSharding(mesh, spec), values.__getitem__
         )

@@ -17,6 +17,7 @@ from .._runtime.compile import compiled, repeated
 from .._runtime.progress import Progress
 from .._runtime.resources import cpu_cores
 from .._runtime.threads import share_out
+from .._runtime.workarounds.host_precision import on_device
 from .geodesic import GeodesicDifferences, Probes
 from .problem import LeastSquares
 
@@ -135,7 +136,7 @@ class Repacking(Driver):
         return state
 
     def run(self, method: LocalMethod, problem: LeastSquares, lanes: Lane) -> Lane:
-        advance = _advance(method, jax.device_put(problem.replace(model=None)), traced=False)
+        advance = _advance(method, on_device(problem.replace(model=None)), traced=False)
         count, size = lanes.point.shape
         outputs = np.zeros((count, 1 + 2 * size, problem.size), float_type())
         running = np.zeros(count, bool)
@@ -160,7 +161,7 @@ class Repacking(Driver):
         # A pack holds whole sets of one search's differences.
         group = 1 + points.shape[1]
         size = max(min(group * max(_PACK // group, 1), _MOST_IN_A_PACK // (model.footprint + 1)), 1)
-        solve = _solve(*jax.device_put((model, problem.space)), traced=False)
+        solve = _solve(*on_device((model, problem.space)), traced=False)
 
         def work(first: int) -> None:
             places = rows[np.minimum(first + np.arange(size), len(rows) - 1)]

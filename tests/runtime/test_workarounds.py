@@ -9,6 +9,7 @@ import lineax
 import numpy as np
 import pytest
 
+from jaxcal._runtime.batches import run_batches
 from jaxcal._runtime.compile import compiled
 from jaxcal._runtime.workarounds import xla_options
 from jaxcal._runtime.workarounds.callbacks import call_back
@@ -118,3 +119,14 @@ def test_a_constant_of_a_float64_trace_can_be_an_argument_in_float32():
         assert compiled(lambda values: 2 * values)(array).tolist() == [2, 2, 2]
         with pytest.raises(jax.errors.JaxRuntimeError, match="incompatible size"):
             jax.jit(lambda values: 2 * values)(array)  # once this works, `host_precision` can go
+
+
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_it_can_also_be_shared_by_the_items_of_a_batch(is_sharded):
+    array, items = np.array(2.0), np.arange(4)
+    scaled = jax.jit(lambda factor: factor * array)
+    assert scaled(1.0).dtype == np.float64
+    with jax.enable_x64(False):
+        stage = jax.tree_util.Partial(jnp.multiply, array)
+        found = run_batches([stage], items, 2, jax.devices() if is_sharded else None)
+    assert found.dtype == np.float32 and found.tolist() == [0, 2, 4, 6]

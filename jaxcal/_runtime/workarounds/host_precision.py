@@ -6,9 +6,10 @@ float32 program is then given its eight-byte numbers, and fails.
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..arrays import float_type
+from ..arrays import Result, float_type
 
 
 def in_precision(leaf: Any) -> Any:
@@ -16,3 +17,7 @@ def in_precision(leaf: Any) -> Any:
         with np.errstate(over="ignore"):
             return leaf.astype(float_type(), copy=False)
     return leaf
+
+
+def on_device(tree: Result) -> Result:
+    return jax.device_put(jax.tree.map(in_precision, tree))
