@@ -47,26 +47,22 @@ def _times(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Arr
     return short_sum(matrix * vector)
 
 
-def _written_out(upper: list[list[Array]]) -> list[Array]:
-    """Solve a symmetric system. Each row runs from its diagonal to its right-hand side."""
-    (pivot, *top), *rows = upper
-    ratios = [entry / pivot for entry in top]
-    reduced = [
-        [entry - ratios[k] * above for entry, above in zip(row, top[k:], strict=True)]
-        for k, row in enumerate(rows)
-    ]
-    rest = _written_out(reduced) if reduced else []
-    first = ratios.pop()
-    for ratio, unknown in zip(ratios, rest, strict=True):
-        first -= ratio * unknown
-    return [first, *rest]
+def _written_out(rows: list[list[Array]]) -> list[Array]:
+    """Gauss–Jordan elimination on single numbers. Each row ends with its right-hand side."""
+    for k in range(len(rows)):
+        scaled = [entry / rows[k][0] for entry in rows[k][1:]]
+        rows = [
+            scaled if j == k else [a - first * b for a, b in zip(rest, scaled, strict=True)]
+            for j, (first, *rest) in enumerate(rows)
+        ]
+    return [solved for (solved,) in rows]
 
 
 def _solve(matrix: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
     """Solve a positive definite system."""
     size = len(vector)
     if size <= _LARGEST_WRITTEN_OUT:
-        return jnp.stack(_written_out([[*matrix[k, k:], vector[k]] for k in range(size)]))
+        return jnp.stack(_written_out([[*matrix[k], vector[k]] for k in range(size)]))
     if size > _LARGEST_ELIMINATION:
         root = whitener(matrix)
         return root.T @ (root @ vector)

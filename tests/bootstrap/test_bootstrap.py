@@ -1,5 +1,6 @@
 import _thread
 import functools
+import signal
 import threading
 from operator import itemgetter
 
@@ -224,7 +225,10 @@ def test_progress_bar(capsys):
     assert "600/600" in capsys.readouterr().err
 
 
-def test_ctrl_c_stops_within_a_batch():
+def test_ctrl_c_stops_within_a_batch(request):
+    # A shell's background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     done, never = [], threading.Event()
 
     def work(task):
