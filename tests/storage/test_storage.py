@@ -62,7 +62,13 @@ def test_files_of_every_version_give_the_answers_they_gave(name, expected):
     boot = jaxcal.load(
         FIXTURES / f"{name}.jaxcal", None if name[3:] in ("emulated", "paper") else decay
     )
-    np.testing.assert_allclose(answers(boot), np.loadtxt(FIXTURES / f"{expected}.txt"), rtol=1e-7)
+    # From format 4 a band for reality is drawn after loading, so it rounds as this JAX does.
+    is_drawn_by_another_jax = name.startswith("v4") and jax.__version_info__[:2] != (0, 10)
+    np.testing.assert_allclose(
+        answers(boot),
+        np.loadtxt(FIXTURES / f"{expected}.txt"),
+        rtol=1e-6 if is_drawn_by_another_jax else 1e-7,
+    )
 
 
 @pytest.mark.parametrize("name", ["v3_series", "v3_groups"])
