@@ -15,7 +15,7 @@ from .._optimize.box import Minimum, choose
 from .._optimize.levenberg_marquardt import LevenbergMarquardt
 from .._optimize.method import Lane, Limits, LocalMethod
 from .._optimize.user_optimizer import BoxedOptimizer, UserOptimizer
-from .._runtime.arrays import Values, known, on_host
+from .._runtime.arrays import Values, in_trace, known, on_host
 from .._runtime.compile import compiled
 from .._runtime.progress import Progress
 from .._runtime.workarounds.xla_options import without_hoisting
@@ -100,7 +100,10 @@ class Search:
         rules = Rules(
             self.check and not problem.model.is_smooth, self.optimizer is None, self.explores
         )
-        outcome = Rounds(driver, method, problem, rules, key).run(starts)
+        run = Rounds(driver, method, problem, rules, key).run
+        if problem.model.is_adaptive and in_trace(problem):
+            run = without_hoisting(run)
+        outcome = run(starts)
         ends, roughness, better = outcome.best
         doubted = outcome.is_in_doubt if self.explores else None
         if roughness is None:

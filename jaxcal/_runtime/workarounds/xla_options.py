@@ -35,7 +35,7 @@ def cpu_options(quick: bool) -> dict[str, Any]:
 
 
 def without_hoisting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For deeply nested loops that seldom run. It is a hint, which XLA may ignore.
+    """For loops that seldom run, or that a solver's own loops outweigh. XLA may ignore the hint.
 
     XLA lifts what a loop need not repeat by one level in each pass over the whole program. With
     an ODE solver innermost, that takes minutes.
