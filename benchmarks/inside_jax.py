@@ -1,6 +1,6 @@
 """jaxcal as a layer of a JAX program: python -m benchmarks.inside_jax [PART ...]
 
-The parts are `gradient`, `many`, `errors` and `stochastic`. Times are CPU seconds.
+The parts are `gradient`, `many`, `errors` and `stochastic`. Ratios are to a table's first row.
 """
 
 import functools
@@ -22,14 +22,22 @@ from .measure import peak_gib, run_parts
 from .study import Case
 
 
-def timed(function: Callable[[Any], Any], argument: Any, repeats: int) -> tuple[float, float, Any]:
-    """The first call under jit, the median of later ones, and the result."""
-    run, times = jax.jit(function), []
-    for _ in range(1 + repeats):
-        start = time.process_time()
-        result = jax.block_until_ready(run(argument))
-        times.append(time.process_time() - start)
-    return times[0], float(np.median(times[1:])), result
+def in_turn(functions: dict[str, Callable[[Any], Any]], argument: Any, repeats: int) -> list[Any]:
+    """Print times under jit, and return the results. Taking turns shares out slow spells."""
+    programs = [jax.jit(function) for function in functions.values()]
+
+    def clocked(program: Any) -> tuple[float, float]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        jax.block_until_ready(program(argument))
+        return time.perf_counter() - wall, time.process_time() - cpu
+
+    first, *later = ([*map(clocked, programs)] for _ in range(1 + repeats))
+    times = np.hstack([first, np.median(later, axis=0)])
+    print("| | First call | Its CPU time | Later calls | Their CPU time |")
+    for name, row in zip(functions, times, strict=True):
+        cells = (f"{own:.2g} s ({own / top:.2f})" for own, top in zip(row, times[0], strict=True))
+        print(f"| {name} | {' | '.join(cells)} |")
+    return [program(argument) for program in programs]
 
 
 def harvested(times: Any, theta: Any, harvest: Any, **options: Any) -> Any:
@@ -70,13 +78,9 @@ def gradient() -> None:
         options = {"init": start, "starts": 1, "discrepancy": None, "check": check}
         return jaxcal.calibrate(simulator, times, y, [(0.1, 4), (0.5, 6)], **options).theta[0]
 
-    first, later, slope = timed(jax.grad(by_hand), 0.2, 200)
-    print(f"By hand: {first:.1f} s, then {1e3 * later:.1f} ms, for {slope:.6f}")
-    for check in (False, True):
-        own = timed(jax.grad(functools.partial(ours, check)), 0.2, 200)
-        print(
-            f"check={check}: {own[0] / first:.1f} and {own[1] / later:.1f} times, for {own[2]:.6f}"
-        )
+    ways = {"By hand": by_hand} | {f"check={c}": functools.partial(ours, c) for c in (False, True)}
+    slopes = in_turn({name: jax.grad(way) for name, way in ways.items()}, 0.2, 300)
+    print("Gradients:", *(f"{slope:.6f}" for slope in slopes))
 
 
 def decay(x: Any, theta: Any) -> Any:
@@ -102,11 +106,10 @@ def many() -> None:
         slopes, variance = jax.jacfwd(decay, 1)(x, theta), jnp.sum((decay(x, theta) - y) ** 2) / 37
         return theta, jnp.sqrt(variance * jnp.diagonal(jnp.linalg.inv(slopes.T @ slopes)))
 
-    first, later, (theta, errors) = timed(jax.vmap(ours), data, 15)
-    print(f"jaxcal: {first:.1f} s, then {later:.2f} s, within {peak_gib():.2f} GiB")
-    first, own, (other, _) = timed(jax.vmap(peer), data, 15)
+    ways = {"jaxcal": jax.vmap(ours), "Optimistix": jax.vmap(peer)}
+    (theta, errors), (other, _) = in_turn(ways, data, 15)
     agree = np.mean(np.all(np.abs(theta - other) < 0.01 * errors, axis=1))
-    print(f"Optimistix: {first:.1f} s, then {own / later:.1f} times as long. {agree:.2%} agree.")
+    print(f"{agree:.2%} agree. Both together stay within {peak_gib():.2f} GiB.")
 
 
 def errors() -> None:
