@@ -110,7 +110,7 @@ def test_callbacks_are_told_apart_and_checked():
 def test_a_fit_owns_its_constants(wrap):
     weights, level = np.linspace(1, 1.01, 30), np.array(1.0)
     fit = plain(wrap(lambda x, t: level * weights * decay(x, t)))
-    expected = weights * decay(X, fit.theta)
+    expected = weights * np.asarray(decay(X, fit.theta))  # JAX would read `weights` later
     weights *= 2
     level *= 3
     np.testing.assert_allclose(fit.predict(X), expected)
