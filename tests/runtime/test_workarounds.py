@@ -130,3 +130,13 @@ def test_it_can_also_be_shared_by_the_items_of_a_batch(is_sharded):
         stage = jax.tree_util.Partial(jnp.multiply, array)
         found = run_batches([stage], items, 2, jax.devices() if is_sharded else None)
     assert found.dtype == np.float32 and found.tolist() == [0, 2, 4, 6]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("device", [None, jax.devices()[-1]], ids=["free", "pinned"])
+def test_a_float64_array_of_jaxs_is_rounded_without_a_warning(device):
+    array = jax.device_put(np.full(3, 0.1), device)
+    with jax.enable_x64(False):
+        total = compiled(lambda values: values.sum())(array)
+    assert total.dtype == np.float32 and total == pytest.approx(0.3)
+    assert total.committed == array.committed
