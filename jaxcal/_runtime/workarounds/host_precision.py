@@ -1,8 +1,8 @@
 """Hand JAX an array in the precision that is in force.
 
-Once a float64 NumPy array has been a constant of a float64 trace, JAX remembers that for the object. A
-float32 program is then given its eight-byte numbers, and fails. One of JAX's own float64 arrays
-sets off a warning at each use there.
+Once a float64 NumPy array has been a constant of a float64 trace, JAX remembers that for the
+object. A float32 program is then given its eight-byte numbers, and fails. One of JAX's own float64
+arrays sets off a warning at each use there.
 """
 
 from typing import Any
@@ -19,8 +19,9 @@ def in_precision(leaf: Any) -> Any:
         return leaf
     with np.errstate(over="ignore"):
         rounded = np.asarray(leaf).astype(np.float32)
-    is_pinned = isinstance(leaf, jax.Array) and leaf.committed
-    return jax.device_put(rounded, leaf.sharding) if is_pinned else rounded
+    if isinstance(leaf, jax.Array) and leaf.committed:
+        return jax.device_put(rounded, leaf.sharding)
+    return rounded
 
 
 def on_device(tree: Result) -> Result:
