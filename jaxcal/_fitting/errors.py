@@ -6,6 +6,7 @@ from .._data.field import Field
 from .._data.parameters import Space
 from .._emulators.error import emulator_posterior, emulator_refits
 from .._emulators.regression_error import resampled_error, subset_error
+from .._runtime.remembered import remembered
 from .._simulators.emulated import EmulatedModel
 from .._simulators.error import SimulatorError
 from .._simulators.regressed import RegressedModel
@@ -21,6 +22,7 @@ def emulator_error(
     return emulator_posterior(model, field, space, estimate)
 
 
+@remembered
 def drawn_error(fit: Fit) -> SimulatorError:
     """As it is best known."""
     if fit.emulator is not None:
