@@ -12,6 +12,7 @@ from .._noise.model import Noise
 from .._runtime.arrays import Values, epsilon
 from .._runtime.compile import compiled
 from .._runtime.linalg import svd
+from .._search.problem import residual_floor
 from .derivatives import flat_below
 from .estimate import Estimate
 
@@ -56,7 +57,9 @@ def geometry(
     apart = jnp.sum((steps @ information) * steps, axis=-1) + size * jnp.abs(
         losses[:, None] - losses
     )
-    same = apart <= 0.1 * variance + 16 * epsilon() * steps**2 @ jnp.diagonal(information)
+    # Where the data are all but exact, the search stops long before their noise.
+    resolved = variance + residual_floor(field) ** 2
+    same = apart <= 0.1 * resolved + 16 * epsilon() * steps**2 @ jnp.diagonal(information)
     distinct = jnp.isfinite(losses) & ~jnp.any(jnp.tril(same, -1), axis=1)
     is_tied = size * jnp.abs(losses[:, None] - losses) <= 0.01 * variance
     is_twin = is_tied & _are_permutations(jax.vmap(space.theta)(points))

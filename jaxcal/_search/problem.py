@@ -57,16 +57,7 @@ class LeastSquares(eqx.Module):
         model: Model, space: Space, field: Field, derivatives: Derivatives = "differences"
     ) -> "LeastSquares":
         """Outside a trace its data are NumPy's, in float64."""
-        model, space, y, weights = frozen((model, space, field.y, field.weights))
-        xp = namespace(y, weights)
-        y, weights = xp.asarray(y, float).ravel(), xp.asarray(weights).ravel()
-        scale = xp.max(xp.abs(y))
-        scale = xp.where(scale > 0, scale, 1)
-        typical = xp.sqrt(xp.mean(weights * (y / scale) ** 2))
-        mean = xp.sum(weights * (y / scale)) / xp.sum(weights)
-        spread = xp.sqrt(xp.mean(weights * (y / scale - mean) ** 2))
-        root_weights = xp.sqrt(weights) / scale
-        return LeastSquares(model, space, y, root_weights, scale, typical, spread, derivatives)
+        return LeastSquares(*frozen((model, space)), *_scaled(field), derivatives)
 
     def replace(self, **changes: Any) -> "LeastSquares":
         return dataclasses.replace(self, **changes)
@@ -202,7 +193,7 @@ class LeastSquares(eqx.Module):
 
     def floor(self) -> Float[Values, ""]:
         """A residual below this is as good as zero."""
-        return _SOLVED * self.spread + 300 * epsilon()
+        return _floor(self.spread)
 
     def scatter(self, value: Array) -> Float[Array, ""]:
         """The size of one residual, or the least that a check takes for real."""
@@ -214,6 +205,28 @@ class LeastSquares(eqx.Module):
         noise = self.noise_level() + 4 * epsilon() * self.typical
         luck = noise * (6 * jnp.sqrt(2 * value) + 2 * noise * self.size)
         return 1e-3 * self.scatter(value) ** 2 + luck + 16 * epsilon() * value
+
+
+def _scaled(field: Field) -> tuple[Values, Values, Values, Values, Values]:
+    """The fields of a `LeastSquares` from `y` to `spread`."""
+    y, weights = frozen((field.y, field.weights))
+    xp = namespace(y, weights)
+    y, weights = xp.asarray(y, float).ravel(), xp.asarray(weights).ravel()
+    scale = xp.max(xp.abs(y))
+    scale = xp.where(scale > 0, scale, 1)
+    typical = xp.sqrt(xp.mean(weights * (y / scale) ** 2))
+    mean = xp.sum(weights * (y / scale)) / xp.sum(weights)
+    spread = xp.sqrt(xp.mean(weights * (y / scale - mean) ** 2))
+    return y, xp.sqrt(weights) / scale, scale, typical, spread
+
+
+def _floor(spread: Float[Values, ""]) -> Float[Values, ""]:
+    return _SOLVED * spread + 300 * epsilon()
+
+
+def residual_floor(field: Field) -> Float[Values, ""]:
+    """`LeastSquares.floor`, which does not depend on the simulator."""
+    return _floor(_scaled(field)[-1])
 
 
 def _gram(slopes: Float[Array, "d n"], residual: Float[Array, " n"]) -> Float[Array, "d+1 d+1"]:

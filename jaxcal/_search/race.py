@@ -23,6 +23,7 @@ _FAIR_RUN = 150  # steps that every start gets
 # it ties.
 _RIVAL, _TIED = 30, 1e-3
 _BEHIND = 1e-4  # of the gap: a search that is far behind need only show that it will stay there
+_LOOSE = 1e-2  # in variances: ends that stop this short of one minimum may pass for two
 
 
 class Ends(NamedTuple):
@@ -123,8 +124,9 @@ def _referee(method: LocalMethod, problem: LeastSquares, state: _Race) -> _Race:
         variance=_variance(problem, best.value),
         goal=jnp.where(is_final, jnp.inf, goal),
     )
+    is_hasty = _stopped_hastily(method, lanes, gaps, variance) & (state.leader < 0)
     lanes = lanes._replace(limits=limits)
-    goes_on = ~jnp.all(jax.vmap(method.terminate)(lanes))
+    goes_on = jnp.any(is_hasty | ~jax.vmap(method.terminate)(lanes))
 
     is_decided = ~goes_on & (state.leader < 0)
     leader = jnp.where(is_decided, jnp.argmin(_ranks(method, problem, best)), state.leader).astype(
@@ -132,9 +134,19 @@ def _referee(method: LocalMethod, problem: LeastSquares, state: _Race) -> _Race:
     )
     is_rough_end = ~best.converged[leader] | (method.race_tolerance > 0)
     finishes = is_decided & jnp.isfinite(lowest) & is_rough_end
-    afresh = method.init(problem, best.point[leader], Limits(PACE_STEPS, 0, variance))
-    lanes = jax.vmap(choose, (0, None, 0))(finishes & (place == leader), afresh, lanes)
+    anew = Limits(PACE_STEPS, ~finishes * method.race_tolerance * variance, variance)
+    afresh = jax.vmap(lambda point: method.init(problem, point, anew))(best.point)
+    lanes = jax.vmap(choose)(is_hasty | (finishes & (place == leader)), afresh, lanes)
     return _Race(lanes, leader, goes_on | finishes)
+
+
+def _stopped_hastily(
+    method: LocalMethod, lanes: Lane, gaps: Float[Array, " s"], variance: Array
+) -> Bool[Array, " s"]:
+    """Lanes that caught up within a round, and stopped by the tolerance for being far behind."""
+    if len(gaps) == 1 or not method.race_tolerance:  # a lone lane is finished anyway
+        return jnp.zeros(len(gaps), bool)
+    return lanes.state.best.converged & (lanes.limits.tolerance > gaps + _LOOSE * variance)
 
 
 @compiled

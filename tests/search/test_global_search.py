@@ -37,6 +37,38 @@ def test_a_tiny_prefactor_is_reached():
     np.testing.assert_allclose(vector(fit.theta), [np.exp(best[0]), best[1]], rtol=1e-3)
 
 
+def uptake(x, t):
+    return t[0] * x / (t[1] + x)
+
+
+def decay(x, t):
+    return t[0] * jnp.exp(-t[1] * x) + t[2]
+
+
+@pytest.mark.parametrize("noise_sd", [1e-3, 1e-5, 1e-10, 0])
+@pytest.mark.parametrize(
+    ("simulator", "truth", "bounds"),
+    [
+        (uptake, [2, 0.5], [(0, 9), (0.01, 5)]),
+        (decay, [2, 1.5, 0.3], [(0, 6), (0.05, 8), (-3, 3)]),
+    ],
+)
+def test_precise_data_do_not_split_one_minimum_in_two(simulator, truth, bounds, noise_sd):
+    x = np.linspace(0, 3, 50)
+    for seed in range(3):
+        y = np.random.default_rng(seed).normal(simulator(x, truth), noise_sd)
+        fit = jaxcal.calibrate(simulator, x, y, bounds, discrepancy=None)
+        np.testing.assert_allclose(fit.theta, truth, atol=5 * noise_sd + 1e-9)
+        assert "Competing" not in fit.summary() and "rival" not in fit.summary()
+
+
+@pytest.mark.parametrize("noise_sd", [1e-5, 0])
+def test_precise_data_keep_a_real_rival(noise_sd):
+    y = np.random.default_rng(0).normal(np.cos(0.3 * X), noise_sd)
+    fit = jaxcal.calibrate(lambda x, t: jnp.cos(t[0] * x), X, y, [(-1, 1)], discrepancy=None)
+    assert "Competing minima" in words(fit.summary())
+
+
 def two_peaks(x, t):
     return sum(t["a" + i] * jnp.exp(-((x - t["m" + i]) ** 2)) for i in "12")
 
